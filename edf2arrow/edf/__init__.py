@@ -1,0 +1,1 @@
+"""The EDF and BDF file format, both ways. Nothing here knows Arrow."""

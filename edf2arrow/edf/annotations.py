@@ -1,0 +1,114 @@
+"""Time-stamped annotation lists (TALs), both ways."""
+
+import re
+from decimal import Decimal
+from typing import NamedTuple
+
+from edf2arrow.edf.findings import Findings
+from edf2arrow.edf.numbers import plain
+from edf2arrow.edf.parsing import decode
+
+_NUMBER = rb"(?:\d{1,20}(?:\.\d{0,60})?|\.\d{1,60})"
+_TIMES = re.compile(rb"([+-]%s)(?:\x15(%s))?\x14" % (_NUMBER, _NUMBER))
+_BARE_POINT = re.compile(rb"(?<!\d)\.|\.(?!\d)")
+_CONTROLS = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_LIST = re.compile(rb"[^\0]+")
+
+
+class Annotation(NamedTuple):
+    """An event. `record` and `signal_index` say where a file held it."""
+
+    onset: Decimal
+    duration: Decimal | None
+    text: str
+    record: int | None = None
+    signal_index: int | None = None
+    stated_channel: str | None = None
+
+    @property
+    def channel(self) -> str | None:
+        """The signal that the event belongs to: stated beside the text, or in it as `@@label`."""
+        _, marker, label = self.text.rpartition("@@")
+        return self.stated_channel or (marker and label.strip()) or None
+
+    @property
+    def full_text(self) -> str:
+        if self.stated_channel and "@@" not in self.text:
+            return f"{self.text}@@{self.stated_channel}"
+        return self.text
+
+
+class Contents(NamedTuple):
+    """One annotation signal in one record. `garbled`: it does not start as annotations do."""
+
+    stamp: Decimal | None
+    annotations: list[Annotation]
+    garbled: bool
+
+
+def parse_stamp(raw: bytes) -> Decimal | None:
+    """The time-keeping stamp that opens a record's annotation bytes."""
+    match = _TIMES.match(raw)
+    closed = match and raw[match.end() : match.end() + 1] == b"\x14"
+    return Decimal(match[1].decode()) if match and closed else None
+
+
+def parse_lists(
+    raw: bytes, record: int, signal: int, findings: Findings, encoding: str
+) -> Contents:
+    """Parse one annotation signal of one record."""
+
+    def note(code: str, message: str) -> None:
+        findings.add(code, message, signal=signal, record=record)
+
+    if raw[-1:] not in (b"", b"\0"):
+        note("annotation-format", "the last list is not closed by NUL")
+    raw = raw.rstrip(b"\0")
+    stamp = parse_stamp(raw)
+    annotations: list[Annotation] = []
+    expected = 0
+    for found in _LIST.finditer(raw):
+        tal, opens = found[0], found.start() == 0
+        if found.start() != expected:
+            note("annotation-format", "a list follows after padding")
+        expected = found.end() + 1
+        times = _TIMES.match(tal)
+        if times and opens and stamp is not None:
+            if times[2] is not None:
+                note("annotation-format", "a time-keeping list has a duration")
+            second = _TIMES.match(tal, times.end() + 1)
+            if second and second.end() < len(tal):
+                note("stamp-unclosed", "a time-keeping list runs into the next without NUL")
+                times, opens = second, False
+        if not times or times.end() == len(tal) or not tal.endswith(b"\x14"):
+            note("annotation-unreadable", f"{tal[:60]!r} is not an annotation list")
+            continue
+        if _BARE_POINT.search(times[0]):
+            note("annotation-format", f"{times[0]!r} has a decimal point without a digit beside it")
+        onset = Decimal(times[1].decode())
+        duration = None if times[2] is None else Decimal(times[2].decode())
+        texts = [text for text in tal[times.end() : -1].split(b"\x14") if text]
+        # An event without text still marks a time, unless it stands where a stamp does.
+        for raw_text in texts or ([] if opens else [b""]):
+            text, is_utf8 = decode(raw_text, encoding)
+            if not is_utf8:
+                note("annotation-encoding", f"{text[:60]!r} is not UTF-8")
+            if _CONTROLS.search(text):
+                note("control-character", f"{text[:60]!r} holds a control character")
+            annotations.append(Annotation(onset, duration, text, record, signal))
+    return Contents(stamp, annotations, garbled=bool(raw) and not _TIMES.match(raw))
+
+
+def _signed(seconds: Decimal) -> str:
+    return plain(seconds) if seconds < 0 else f"+{plain(seconds)}"
+
+
+def format_stamp(seconds: Decimal) -> bytes:
+    return f"{_signed(seconds)}\x14\x14\0".encode()
+
+
+def format_annotation(onset: Decimal, duration: Decimal | None, text: str) -> bytes:
+    """One list. Control characters, which EDF+ forbids, become their Unicode pictures."""
+    lasting = "" if duration is None else f"\x15{plain(duration)}"
+    text = _CONTROLS.sub(lambda control: chr(0x2400 + ord(control[0])), text)
+    return f"{_signed(onset)}{lasting}\x14{text}\x14\0".encode(errors="backslashreplace")

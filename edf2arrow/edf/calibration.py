@@ -1,0 +1,103 @@
+"""From digital samples to physical values, and back."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+# Integers are digital samples. Floats are physical values, with NaN where there is none.
+Samples = NDArray[Any]
+
+# Samples converted at a time: the float64 intermediate then stays in the CPU's cache.
+_STRIDE = 1 << 15
+
+
+def storable_range(sample_bytes: int) -> tuple[int, int]:
+    half = 1 << (8 * sample_bytes - 1)
+    return -half, half - 1
+
+
+def is_digital(samples: Samples) -> bool:
+    return samples.dtype.kind == "i"
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`gain * digital + offset`; with a `log_slope`, `sign(N) * gain * exp(log_slope * |N|)`."""
+
+    gain: Fraction = Fraction(1)
+    offset: Fraction = Fraction(0)
+    log_slope: float | None = None
+
+    @classmethod
+    def from_limits(
+        cls, physical: tuple[Fraction, Fraction], digital: tuple[Fraction | int, Fraction | int]
+    ) -> "Calibration":
+        gain = (physical[1] - physical[0]) / (digital[1] - digital[0])
+        return cls(gain, physical[0] - gain * digital[0])
+
+    @cached_property
+    def _floats(self) -> tuple[float, float]:
+        return float(self.gain), float(self.offset)
+
+    def scaled(self, factor: Fraction) -> "Calibration":
+        return replace(self, gain=self.gain * factor, offset=self.offset * factor)
+
+    def physical(
+        self, digital: Samples, dtype: DTypeLike = np.float64, out: Samples | None = None
+    ) -> Samples:
+        """Computed in float64 and rounded once to `dtype`."""
+        gain, offset = self._floats
+        result = np.empty(len(digital), dtype) if out is None else out
+        for start in range(0, len(digital), _STRIDE):
+            values = digital[start : start + _STRIDE].astype(np.float64)
+            if self.log_slope is None:
+                values *= gain
+                values += offset
+            else:
+                with np.errstate(over="ignore"):
+                    values = np.sign(values) * gain * np.exp(self.log_slope * np.abs(values))
+            result[start : start + _STRIDE] = values
+        return result
+
+    def nearest(self, physical: Samples) -> NDArray[np.float64]:
+        """The nearest digital value of each physical one, unclipped. NaN stays NaN."""
+        gain, offset = self._floats
+        values = physical.astype(np.float64)
+        with np.errstate(all="ignore"):
+            if self.log_slope is None:
+                values -= offset
+                values /= gain
+            else:
+                steps = np.log(np.maximum(np.abs(values) / gain, 1)) / self.log_slope
+                values = np.sign(values) * steps
+        return np.rint(values, out=values)
+
+    def on_grid(self, physical: Samples, digital: Samples) -> NDArray[np.bool_]:
+        """Which physical values are those of `digital`, give or take float32's rounding."""
+        with np.errstate(all="ignore"):
+            error = np.abs(self.physical(digital) - physical)
+            slack = 2e-7 * np.abs(physical, dtype=np.float64) + 1e-9 * abs(self._floats[0])
+            return np.asarray(np.isfinite(physical) & (error <= slack))
+
+    def survives(self, dtype: type[np.floating[Any]], sample_bytes: int) -> bool:
+        """Whether every storable digital sample can be told from its value in `dtype`."""
+        gain, offset = self._floats
+        info = np.finfo(dtype)
+        low, high = storable_range(sample_bytes)
+        if abs(gain) < float(info.tiny) * 2**24:
+            return False
+        if self.log_slope is not None:
+            # The logarithmic form is defined for 16 bits; a BDF copy of it keeps that range.
+            low = storable_range(2)[0] if dtype is np.float64 else low
+            fits = math.log(gain) - low * self.log_slope < math.log(float(info.max))
+            return fits and -low * self.log_slope < 700 and self.log_slope > 4 * float(info.eps)
+        largest = max(abs(gain * low + offset), abs(gain * high + offset))
+        if not largest < float(info.max):
+            return False
+        spacing = float(np.spacing(np.nextafter(dtype(largest), dtype(0))))
+        return spacing + 8 * math.ulp(max(largest, abs(offset))) < abs(gain)

@@ -1,0 +1,63 @@
+"""The skeleton: a file without its samples. With the samples, it gives the file back."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from edf2arrow.edf.header import Header
+from edf2arrow.edf.reader import RUN_BYTES, EdfFile, Layout
+from edf2arrow.edf.samples import Records
+
+
+class Capture:
+    """Hashes a file and writes its skeleton, from records that are read for another purpose.
+
+    The skeleton is the header, the annotation bytes of each record, and the trailing bytes.
+    """
+
+    def __init__(self, file: EdfFile, write: Callable[[Any], object]) -> None:
+        self._file, self._write = file, write
+        self._sha256, self._next = hashlib.sha256(), 0
+        self._copy(0, file.layout.data_offset)
+
+    def _copy(self, start: int, stop: int) -> None:
+        for part in self._file.read_bytes(start, stop):
+            self._sha256.update(part)
+            self._write(part)
+
+    def see(self, first: int, records: Records) -> None:
+        if not first <= self._next < first + len(records):
+            return
+        self._file.scan_records(first, records)
+        records = records[self._next - first :]
+        self._sha256.update(records.data)
+        if ranges := self._file.header.annotation_ranges.values():
+            self._write(np.hstack([records[:, place] for place in ranges]).tobytes())
+        self._next += len(records)
+
+    def finish(self) -> str:
+        """Read whatever did not pass by, and return the file's SHA-256."""
+        for first, stop in self._file.runs(self._next):
+            self.see(first, self._file.read_records(first, stop))
+        size = self._file.source.size
+        self._copy(size - self._file.layout.trailing_bytes, size)
+        return self._sha256.hexdigest()
+
+
+def flesh_out(
+    header: Header, layout: Layout, read: Callable[[int], bytes], runs: Iterable[Records]
+) -> Iterator[bytes | memoryview]:
+    """The original file, from its skeleton and from records that lack their annotation bytes."""
+    yield read(layout.data_offset)
+    ranges = header.annotation_ranges.values()
+    width = sum(place.stop - place.start for place in ranges)
+    for records in runs:
+        stored = np.frombuffer(read(len(records) * width), np.uint8).reshape(len(records), width)
+        for place in ranges:
+            size = place.stop - place.start
+            records[:, place], stored = stored[:, :size], stored[:, size:]
+        yield records.reshape(-1).data
+    for done in range(0, layout.trailing_bytes, RUN_BYTES):
+        yield read(min(RUN_BYTES, layout.trailing_bytes - done))

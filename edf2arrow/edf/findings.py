@@ -1,0 +1,103 @@
+"""What was odd about a file, and what was done about it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal
+
+Severity = Literal["info", "warning", "error"]
+
+# Codes are stable. info: no value or time is affected. warning: one rests on an interpretation.
+# error: something in the file could not be read.
+CODES: dict[str, tuple[Severity, str]] = {
+    "version": ("info", "read by its first byte"),
+    "header-size": ("info", "the size that fits the file was used"),
+    "padding": ("info", "trimmed"),
+    "control-character": ("info", "kept as text"),
+    "non-ascii": ("info", "decoded as UTF-8 or, failing that, in the fallback encoding"),
+    "number-format": ("info", "read as the number it spells"),
+    "date-format": ("info", "read as three groups of digits"),
+    "date-conflict": ("warning", "the Startdate subfield was used"),
+    "start-invalid": ("warning", "start_time is null; --start-time sets it"),
+    "subfields": ("info", "the field is kept whole; subfields that do not parse are null"),
+    "variant": ("info", "read by its content"),
+    "record-count": ("warning", "all whole records present were read"),
+    "record-duration": ("warning", "each sample is placed at its record's stamp"),
+    "no-records": ("warning", "the recording is empty"),
+    "trailing-bytes": ("warning", "not read as samples; kept in the lake's source/ folder"),
+    "limits-unusable": ("warning", "gain 1 and offset 0: the values are the digital samples"),
+    "digital-limits": ("warning", "scaled as declared"),
+    "out-of-range": ("warning", "scaled as declared, not clipped"),
+    "no-samples": ("info", "listed in channels, without a column"),
+    "annotation-header": ("info", "read as an annotation signal"),
+    "annotation-format": ("info", "read as it stands"),
+    "annotation-encoding": ("info", "decoded in the fallback encoding"),
+    "annotation-unreadable": ("error", "skipped up to the next NUL"),
+    "stamp-unclosed": ("info", "read as two lists"),
+    "stamp-missing": ("warning", "the record starts where the previous one ends"),
+    "stamp-first": ("info", "added to start_time"),
+    "stamp-jitter": ("info", "within tolerance, so no gap"),
+    "stamp-order": ("warning", "all records are timed by their index"),
+    "record-overlap": ("warning", "the stamps stand, so times repeat or go back"),
+    "unmarked-gap": ("warning", "the gap was taken from the stamps"),
+    "damaged": ("error", "refused; --force reads it"),
+    "unreadable": ("error", "refused"),
+}
+
+_SIGNALS_LISTED = 16
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One kind of oddity. `field`, `signal` and `record` place the first of `count` cases."""
+
+    code: str
+    severity: Severity
+    message: str
+    action: str
+    field: str | None = None
+    signal: int | None = None
+    record: int | None = None
+    count: int = 1
+
+    def __str__(self) -> str:
+        places = [self.field] if self.field else []
+        places += [f"signal {self.signal}"] if self.signal is not None else []
+        places += [f"record {self.record}"] if self.record is not None else []
+        place = f" ({', '.join(places)})" if places else ""
+        repeats = f" [{self.count:,} times]" if self.count > 1 else ""
+        return f"{self.severity} {self.code}{place}: {self.message}{repeats}"
+
+
+class Findings:
+    """Collects findings and counts repeats, so that the list stays short for any file."""
+
+    def __init__(self, earlier: Iterable[Finding] = ()) -> None:
+        self._earlier = list(earlier)
+        self._first: dict[tuple[str, str | None, int], Finding] = {}
+        self._counts: dict[tuple[str, str | None, int], int] = {}
+        self._slots: dict[tuple[str, str | None], dict[int | None, int]] = {}
+
+    def add(
+        self,
+        code: str,
+        message: str,
+        *,
+        field: str | None = None,
+        signal: int | None = None,
+        record: int | None = None,
+        count: int = 1,
+    ) -> None:
+        severity, action = CODES[code]
+        # What touches values is listed signal by signal, up to a point.
+        slots = self._slots.setdefault((code, field), {})
+        if severity != "info" and len(slots) < _SIGNALS_LISTED:
+            slots.setdefault(signal, len(slots))
+        key = (code, field, slots.get(signal, len(slots)))
+        if key not in self._first:
+            self._first[key] = Finding(code, severity, message, action, field, signal, record)
+        self._counts[key] = self._counts.get(key, 0) + count
+
+    def __iter__(self) -> Iterator[Finding]:
+        yield from self._earlier
+        for key, finding in self._first.items():
+            yield replace(finding, count=self._counts[key])

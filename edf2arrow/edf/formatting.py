@@ -1,0 +1,113 @@
+"""Writing a header that conforms strictly."""
+
+import datetime as dt
+from fractions import Fraction
+
+from edf2arrow.edf import fields, subfields
+from edf2arrow.edf.calibration import storable_range
+from edf2arrow.edf.header import Header, Signal
+from edf2arrow.edf.numbers import field_text
+from edf2arrow.edf.parsing import ANNOTATION_LABELS, MAX_RECORD_BYTES
+from edf2arrow.errors import WriteError
+from edf2arrow.text import transliterate
+
+UNKNOWN_START = dt.datetime(1985, 1, 1)
+_LABEL_WIDTH = fields.SIGNAL_FIELDS["label"]
+
+
+def annotation_signal(size: int, sample_bytes: int, index: int) -> Signal:
+    """An annotation signal with room for `size` bytes in each record."""
+    low, high = storable_range(sample_bytes)
+    return Signal(
+        index=index,
+        label=f"{fields.FAMILIES[sample_bytes]} Annotations",
+        samples_per_record=-(-size // sample_bytes),
+        physical_min=Fraction(-1),
+        physical_max=Fraction(1),
+        digital_min=Fraction(low),
+        digital_max=Fraction(high),
+        is_annotations=True,
+    )
+
+
+def _labels(header: Header) -> list[str]:
+    """ASCII labels that fit, and that differ wherever the full ones do."""
+    taken = set(ANNOTATION_LABELS)
+    short = {}
+    for signal in header.channels:
+        label = signal.label
+        fits = len(label) <= _LABEL_WIDTH and label == transliterate(label).strip()
+        if fits and label.lower() not in ANNOTATION_LABELS:
+            short[label] = label
+            taken.add(label.lower())
+    for signal in header.channels:
+        if signal.label not in short:
+            whole = transliterate(signal.label).strip()
+            label, number = whole[:_LABEL_WIDTH].rstrip(), 1
+            while label.lower() in taken:
+                number += 1
+                label = f"{whole[: _LABEL_WIDTH - len(str(number)) - 1]}~{number}"
+            short[signal.label] = label
+            taken.add(label.lower())
+    return [s.label if s.is_annotations else short[s.label] for s in header.signals]
+
+
+def _number(value: Fraction | int | None, what: str) -> bytes:
+    text = None if value is None else field_text(Fraction(value), exponent="physical" in what)
+    if text is None:
+        raise WriteError(f"The {what} is {value}, which EDF's eight characters cannot hold.")
+    return text.encode()
+
+
+def format_header(header: Header, record_count: int) -> tuple[bytes, list[str]]:
+    """The header's bytes, and a note for each text that had to be shortened."""
+    notes: list[str] = []
+
+    def fit(text: str, width: int, what: str) -> bytes:
+        text = transliterate(text).strip()
+        if len(text) > width:
+            notes.append(f"The {what} {text!r} was cut to {width} characters.")
+        return text[:width].encode()
+
+    if len(header.signals) > fields.MAX_SIGNALS:
+        raise WriteError(f"EDF holds at most 9,999 signals, not {len(header.signals):,}.")
+    if header.record_bytes > MAX_RECORD_BYTES:
+        raise WriteError("A data record would exceed 2 GiB. Choose a shorter record duration.")
+    start = header.start or UNKNOWN_START
+    if start < UNKNOWN_START:
+        raise WriteError(f"EDF cannot start before 1985, as {start} does. Set --start-time.")
+    patient, recording = header.patient.text, header.recording.text
+    reserved = "24BIT" if header.sample_bytes == 3 else ""
+    if "+" in header.variant:
+        reserved, patient = header.variant, subfields.format_patient(header.patient)
+        # "Startdate X" hides the date on purpose, and goes on hiding the placeholder.
+        hidden = recording.startswith("Startdate X") and start.date() == UNKNOWN_START.date()
+        date = start.date() if header.start and not hidden else None
+        recording = subfields.format_investigation(header.recording, date)
+    elif header.recording.startdate not in (None, start.date()) or start.year > 2084:
+        recording = subfields.format_investigation(header.recording, start.date())
+    file = {
+        "version": fields.VERSIONS[header.sample_bytes],
+        "patient": fit(patient, 80, "patient field"),
+        "recording": fit(recording, 80, "recording field"),
+        "start_date": start.strftime("%d.%m.yy" if start.year > 2084 else "%d.%m.%y").encode(),
+        "start_time": start.strftime("%H.%M.%S").encode(),
+        "header_bytes": _number(header.size, "header size"),
+        "reserved": reserved.encode(),
+        "record_count": _number(record_count, "record count"),
+        "record_duration": _number(header.record_duration, "record duration"),
+        "signal_count": b"%d" % len(header.signals),
+    }
+    signals = []
+    for signal, label in zip(header.signals, _labels(header), strict=True):
+        if label != signal.label:
+            notes.append(f"The label {signal.label!r} was written as {label!r}.")
+        raw = {"label": label.encode()}
+        for name in ("transducer", "unit", "prefilter", "reserved"):
+            raw[name] = fit(getattr(signal, name), fields.SIGNAL_FIELDS[name], name)
+        for name in ("physical_min", "physical_max", "digital_min", "digital_max"):
+            raw[name] = _number(getattr(signal, name), f"{name} of {label!r}")
+        raw["samples_per_record"] = _number(signal.samples_per_record, f"sample count of {label!r}")
+        signals.append(raw)
+    first = fields.join([file], fields.FILE_FIELDS)
+    return first + fields.join(signals, fields.SIGNAL_FIELDS), notes

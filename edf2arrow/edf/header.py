@@ -1,0 +1,137 @@
+"""The header of a recording, as immutable values."""
+
+import datetime as dt
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from edf2arrow.edf.calibration import Calibration, storable_range
+from edf2arrow.edf.fields import BLOCK_BYTES, FAMILIES
+
+
+@dataclass(frozen=True)
+class Patient:
+    """The patient field: whole in `text`, and by EDF+ subfield where those are known."""
+
+    text: str = ""
+    code: str | None = None
+    sex: str | None = None
+    birthdate: dt.date | None = None
+    name: str | None = None
+    additional: str | None = None
+
+
+@dataclass(frozen=True)
+class Investigation:
+    """The recording field: whole in `text`, and by EDF+ subfield where those are known."""
+
+    text: str = ""
+    startdate: dt.date | None = None
+    code: str | None = None
+    technician: str | None = None
+    equipment: str | None = None
+    additional: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signal:
+    """One signal's header. `calibration` is None where the values never were digital."""
+
+    index: int = 0
+    label: str
+    samples_per_record: int
+    unit: str = ""
+    transducer: str = ""
+    prefilter: str = ""
+    physical_min: Fraction | None = None
+    physical_max: Fraction | None = None
+    digital_min: Fraction | None = None
+    digital_max: Fraction | None = None
+    reserved: str = ""
+    calibration: Calibration | None = None
+    original_label: str = ""
+    original_unit: str = ""
+    is_annotations: bool = False
+    is_status: bool = False
+    is_float64: bool = False
+
+    def needs_float64(self, sample_bytes: int) -> bool:
+        scale = self.calibration
+        return self.is_float64 or bool(scale and not scale.survives(np.float32, sample_bytes))
+
+    def digital_bounds(self, sample_bytes: int) -> tuple[int, int]:
+        """The least and the greatest digital value that a file can store for this signal."""
+        return (0, 2**24 - 1) if self.is_status else storable_range(sample_bytes)
+
+    def narrow_range(self, sample_bytes: int) -> tuple[int, int] | None:
+        """The declared digital range, where a stored sample could fall outside it."""
+        ends = (self.digital_min, self.digital_max)
+        if ends[0] is None or ends[1] is None or ends[0] == ends[1] or self.is_status:
+            return None
+        low, high = math.ceil(min(ends[0], ends[1])), math.floor(max(ends[0], ends[1]))
+        lowest, highest = storable_range(sample_bytes)
+        if low <= lowest and high >= highest:
+            return None
+        return min(max(low, lowest), highest + 1), max(min(high, highest), lowest - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """All header fields. `start` is whole seconds; the first record's stamp adds to it."""
+
+    variant: str
+    version: str = "0"
+    patient: Patient = Patient()
+    recording: Investigation = Investigation()
+    start: dt.datetime | None = None
+    reserved: str = ""
+    declared_header_bytes: int | None = None
+    declared_record_count: int | None = None
+    record_duration: Fraction
+    signals: tuple[Signal, ...]
+
+    @property
+    def sample_bytes(self) -> int:
+        return 3 if self.variant.startswith("BDF") else 2
+
+    @property
+    def digital_dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.int16 if self.sample_bytes == 2 else np.int32)
+
+    @property
+    def family(self) -> str:
+        return FAMILIES[self.sample_bytes]
+
+    @property
+    def size(self) -> int:
+        return BLOCK_BYTES * (len(self.signals) + 1)
+
+    @cached_property
+    def channels(self) -> tuple[Signal, ...]:
+        """The signals that are not annotations."""
+        return tuple(signal for signal in self.signals if not signal.is_annotations)
+
+    @cached_property
+    def byte_ranges(self) -> dict[int, slice]:
+        """Where each signal, by index, lies in a data record."""
+        ranges, position = {}, 0
+        for signal in self.signals:
+            end = position + signal.samples_per_record * self.sample_bytes
+            ranges[signal.index], position = slice(position, end), end
+        return ranges
+
+    @cached_property
+    def annotation_ranges(self) -> dict[int, slice]:
+        return {
+            signal.index: self.byte_ranges[signal.index]
+            for signal in self.signals
+            if signal.is_annotations and signal.samples_per_record
+        }
+
+    @cached_property
+    def record_bytes(self) -> int:
+        return sum(signal.samples_per_record for signal in self.signals) * self.sample_bytes

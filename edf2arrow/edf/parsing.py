@@ -1,0 +1,331 @@
+"""Reading a header leniently, and noting every liberty taken."""
+
+import codecs
+import datetime as dt
+import re
+from collections.abc import Callable
+from fractions import Fraction
+
+import numpy as np
+
+from edf2arrow.edf import fields, sniff, subfields
+from edf2arrow.edf.calibration import Calibration, storable_range
+from edf2arrow.edf.findings import Findings
+from edf2arrow.edf.header import Header, Signal
+from edf2arrow.edf.units import normal_unit
+from edf2arrow.errors import OptionError
+
+MAX_RECORD_BYTES = 2**31
+ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
+
+_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+_LOGARITHMIC = re.compile(r"sign\*LN\[sign\*\((.*?)\)/\((.*?)\)\]/\((.*?)\)")
+_EXPORT_AGAIN = "Export or copy the recording again."
+
+
+class UnreadableHeaderError(Exception):
+    """The header does not say how to read the file. The message continues "refused: "."""
+
+
+def check_encoding(encoding: str) -> None:
+    try:
+        codecs.lookup(encoding)
+        b"\xff".decode(encoding, "replace")
+    except (LookupError, UnicodeError):
+        raise OptionError(
+            f"{encoding!r} is not a text encoding. Try latin-1, cp1252, shift_jis or gbk."
+        ) from None
+
+
+def decode(raw: bytes, fallback: str) -> tuple[str, bool]:
+    """The text, and whether it was UTF-8."""
+    try:
+        return raw.decode(), True
+    except UnicodeDecodeError:
+        return raw.decode(fallback, "backslashreplace"), False
+
+
+def _parse_number(text: str) -> Fraction | None:
+    text = text.strip().replace(",", ".")
+    return Fraction(text) if _NUMBER.fullmatch(text) else None
+
+
+class _Fields:
+    """The raw fields of the file or of one signal, read as text or numbers."""
+
+    def __init__(
+        self, raw: dict[str, bytes], findings: Findings, encoding: str, signal: int | None = None
+    ) -> None:
+        self.raw, self._findings, self._encoding, self._signal = raw, findings, encoding, signal
+
+    def note(self, code: str, field: str | None, message: str) -> None:
+        self._findings.add(code, message, field=field, signal=self._signal)
+
+    def text(self, field: str) -> str:
+        raw = self.raw[field].rstrip(b" ")
+        if b"\0" in raw or raw.startswith(b" "):
+            self.note("padding", field, "padded with NUL or with leading spaces")
+            raw = raw.lstrip(b" \0").partition(b"\0")[0].rstrip(b" ")
+        text, _ = decode(raw, self._encoding)
+        if not raw.isascii():
+            self.note("non-ascii", field, f"{text!r} is not ASCII")
+        if re.search(rb"[\x00-\x1f\x7f]", raw):
+            self.note("control-character", field, f"{text!r} holds a control character")
+        return text.strip()
+
+    def number(self, field: str, *, whole: bool = False) -> Fraction | None:
+        text = self.text(field)
+        value = _parse_number(re.sub(r"^([+-]) +", r"\1", text))
+        usual = r"[+-]?[0-9]+" if whole else r"[^, ]+"
+        if value is not None and not re.fullmatch(usual, text):
+            self.note("number-format", field, f"{text!r} is not written as EDF asks")
+        return value
+
+    def integer(self, field: str) -> int | None:
+        value = self.number(field, whole=True)
+        return int(value) if value is not None and value.denominator == 1 else None
+
+    def shown(self, field: str) -> str:
+        return repr(self.raw[field].strip(b" \0").decode("latin-1"))
+
+
+def parse_header(read: Callable[[int, int], bytes], findings: Findings, encoding: str) -> Header:
+    """Parse the header that `read(offset, size)` gives."""
+    head = read(0, fields.BLOCK_BYTES)
+    try:
+        return _parse(head, read, findings, encoding)
+    except UnreadableHeaderError:
+        foreign = sniff.foreign_format(head + read(len(head), 4096))
+        if foreign:
+            raise UnreadableHeaderError(foreign) from None
+        raise
+
+
+def _parse(
+    head: bytes, read: Callable[[int, int], bytes], findings: Findings, encoding: str
+) -> Header:
+    if shift := sniff.shifted_by(head):
+        raise UnreadableHeaderError(sniff.shifted_header(shift))
+    sample_bytes = 3 if head.startswith(b"\xff") else 2
+    (raw,) = fields.split(head, fields.FILE_FIELDS)
+    count = _signal_count(head, raw)
+    body = read(fields.BLOCK_BYTES, fields.BLOCK_BYTES * count)
+    if len(body) < fields.BLOCK_BYTES * count:
+        size = fields.BLOCK_BYTES * (count + 1)
+        raise UnreadableHeaderError(sniff.cut_header(len(head) + len(body), size))
+    raw_signals = fields.split(body, fields.SIGNAL_FIELDS, count)
+    if shift := _signal_block_shift(raw_signals, lambda: read(len(head) + len(body), 8)):
+        raise UnreadableHeaderError(sniff.shifted_header(shift))
+
+    file = _Fields(raw, findings, encoding)
+    file.integer("signal_count")
+    if raw["version"] != fields.VERSIONS[sample_bytes]:
+        file.note("version", "version", f"the version is {file.shown('version')}")
+    patient = subfields.parse_patient(file.text("patient"))
+    recording = subfields.parse_investigation(file.text("recording"))
+    start = _start(file, recording.startdate)
+    reserved = file.text("reserved")
+    declared_bytes, declared_count = file.integer("header_bytes"), file.integer("record_count")
+    duration = file.number("record_duration")
+    faults: list[str] = []
+    signals = tuple(
+        _signal(_Fields(raw_signal, findings, encoding, index), index, sample_bytes, faults)
+        for index, raw_signal in enumerate(raw_signals)
+    )
+    if duration is None or not (duration == 0 or Fraction(1, 10**12) <= duration <= 10**9):
+        faults.append(f"the record duration is {file.shown('record_duration')}")
+    if faults or duration is None:
+        more = f" (and {len(faults) - 3:,} more)" if len(faults) > 3 else ""
+        raise UnreadableHeaderError(
+            f"its header is damaged: {'; '.join(faults[:3])}{more}. {_EXPORT_AGAIN}"
+        )
+    header = Header(
+        variant=_variant(file, reserved, sample_bytes, signals),
+        version=raw["version"].strip(b" \0").decode("latin-1"),
+        patient=patient,
+        recording=recording,
+        start=start,
+        reserved=reserved,
+        declared_header_bytes=declared_bytes,
+        declared_record_count=declared_count,
+        record_duration=duration,
+        signals=signals,
+    )
+    _check_whole(file, header)
+    return header
+
+
+def _signal_count(head: bytes, raw: dict[str, bytes]) -> int:
+    plausible = head.startswith((b"0 ", b"0\0", b"\xffBIOSEMI"))
+    if len(head) < fields.BLOCK_BYTES and plausible:
+        raise UnreadableHeaderError(sniff.cut_header(len(head), fields.BLOCK_BYTES))
+    file = _Fields(raw, Findings(), "latin-1")
+    count = file.integer("signal_count")
+    if len(head) == fields.BLOCK_BYTES and count is not None and 0 < count <= fields.MAX_SIGNALS:
+        return count
+    if plausible:
+        raise UnreadableHeaderError(
+            f"its header is damaged: the number of signals is {file.shown('signal_count')}. "
+            + _EXPORT_AGAIN
+        )
+    raise UnreadableHeaderError(
+        f"it is not a recording in EDF or BDF: it starts with {head[:16]!r}, and no header "
+        "follows. Export the recording as EDF or BDF from the program that made it."
+    )
+
+
+def _signal_block_shift(signals: list[dict[str, bytes]], data: Callable[[], bytes]) -> int:
+    """Bytes added among the signal fields indent later numbers, and push spaces into the data."""
+    counts = [signal["samples_per_record"] for signal in signals]
+    indents = {len(count) - len(count.lstrip(b" ")) for count in counts}
+    if len(indents) > 1 or indents <= {0, 8}:
+        return 0
+    (indent,) = indents
+    return indent if data().startswith(b" " * indent) else 0
+
+
+def _three_numbers(file: _Fields, field: str) -> list[int] | None:
+    text = file.text(field)
+    groups = re.findall("[0-9]+", text)
+    if len(groups) != 3:
+        return None
+    if not re.fullmatch(r"[0-9]{2}\.[0-9]{2}\.[0-9]{2}", text):
+        file.note("date-format", field, f"{text!r} is not three pairs of digits between dots")
+    return [int(group) for group in groups]
+
+
+def _start(file: _Fields, startdate: dt.date | None) -> dt.datetime | None:
+    date = time = None
+    if numbers := _three_numbers(file, "start_date"):
+        day, month, year = numbers
+        year += 0 if year > 99 else 1900 if year >= 85 else 2000
+        try:
+            date = dt.date(year, month, day) if year >= 1900 else None
+        except ValueError:
+            date = None
+    if startdate:
+        beyond = startdate.year > 2084 and file.raw["start_date"] == b"%02d.%02d.yy" % (
+            startdate.day,
+            startdate.month,
+        )
+        if date != startdate and not beyond:
+            message = f"the date is {file.shown('start_date')}, but Startdate says {startdate}"
+            file.note("date-conflict", "start_date", message)
+        date = startdate
+    if numbers := _three_numbers(file, "start_time"):
+        hour, minute, second = numbers
+        time = dt.time(hour, minute, second) if hour < 24 and max(minute, second) < 60 else None
+    for field, value in (("start_date", date), ("start_time", time)):
+        if value is None:
+            file.note("start-invalid", field, f"{file.shown(field)} is impossible")
+    return dt.datetime.combine(date, time) if date and time is not None else None
+
+
+def _variant(file: _Fields, reserved: str, sample_bytes: int, signals: tuple[Signal, ...]) -> str:
+    family = fields.FAMILIES[sample_bytes]
+    marker = re.match(r"(?i)[EB]DF\+([CD]?)", reserved)
+    variant = f"{family}+{marker[1].upper() or 'C'}" if marker else family
+    annotated = any(signal.is_annotations for signal in signals)
+    if marker and marker[0] != variant:
+        file.note("variant", "reserved", f"{marker[0]!r} stands where {variant!r} belongs")
+    elif marker and not annotated:
+        file.note("variant", "reserved", f"marked {variant}, but there is no annotation signal")
+    elif annotated and not marker:
+        file.note("variant", "reserved", f"has annotations, but is not marked {family}+C or +D")
+    return variant
+
+
+def _signal(signal: _Fields, index: int, sample_bytes: int, faults: list[str]) -> Signal:
+    label, unit, prefilter = (signal.text(name) for name in ("label", "unit", "prefilter"))
+    transducer = signal.text("transducer")
+    physical = signal.number("physical_min"), signal.number("physical_max")
+    digital = signal.number("digital_min", whole=True), signal.number("digital_max", whole=True)
+    count = signal.integer("samples_per_record")
+    if count is None or count < 0:
+        shown = signal.shown("samples_per_record")
+        faults.append(f"signal {index} ({label!r}) has {shown} samples per record")
+    elif count == 0:
+        signal.note("no-samples", "samples_per_record", f"{label!r} has no samples")
+    is_annotations = label.lower() in ANNOTATION_LABELS
+    is_status = sample_bytes == 3 and label.lower() == "status"
+    normal = normal_unit(unit, signal.raw["unit"])
+    calibration = _linear(signal, label, physical, digital, sample_bytes)
+    if is_annotations:
+        usual = f"{fields.FAMILIES[sample_bytes]} Annotations"
+        full = digital == tuple(map(Fraction, storable_range(sample_bytes)))
+        if label != usual or not full or transducer or prefilter:
+            message = f"must be labelled {usual!r}, with the full digital range and blank texts"
+            signal.note("annotation-header", None, message)
+    elif is_status:
+        calibration = Calibration()
+    elif unit.lower() == "filtered" and (match := _LOGARITHMIC.match(prefilter)):
+        minimum, slope = _parse_number(match[2]), _parse_number(match[3])
+        if minimum and slope and minimum > 0 and slope > 0:
+            calibration = Calibration(minimum, log_slope=float(slope))
+            normal = normal_unit(match[1].strip())
+        if calibration.log_slope is None or not calibration.survives(np.float64, sample_bytes):
+            signal.note("limits-unusable", "prefilter", f"{prefilter!r} gives no usable values")
+            calibration, normal = Calibration(), unit
+    return Signal(
+        index=index,
+        label=label,
+        samples_per_record=count or 0,
+        unit=normal,
+        transducer=transducer,
+        prefilter=prefilter,
+        physical_min=physical[0],
+        physical_max=physical[1],
+        digital_min=digital[0],
+        digital_max=digital[1],
+        reserved=signal.text("reserved"),
+        calibration=calibration,
+        original_label=label,
+        original_unit=unit,
+        is_annotations=is_annotations,
+        is_status=is_status,
+    )
+
+
+_Limits = tuple[Fraction | None, Fraction | None]
+
+
+def _linear(
+    signal: _Fields, label: str, physical: _Limits, digital: _Limits, sample_bytes: int
+) -> Calibration:
+    def span(kind: str) -> str:
+        return f"{kind} limits {signal.shown(f'{kind}_min')} to {signal.shown(f'{kind}_max')}"
+
+    (bottom, top), (low, high) = physical, digital
+    lowest, highest = storable_range(sample_bytes)
+    if low is not None and high is not None and low != high:
+        if not lowest <= low < high <= highest:
+            fault = "inverted" if low > high else f"wider than {8 * sample_bytes} bits"
+            signal.note("digital-limits", "digital_max", f"{label!r}: {span('digital')}, {fault}")
+        if bottom is not None and top is not None and bottom != top:
+            calibration = Calibration.from_limits((bottom, top), (low, high))
+            if calibration.survives(np.float64, sample_bytes):
+                return calibration
+    message = f"{label!r}: {span('physical')} and {span('digital')} give no scale"
+    signal.note("limits-unusable", "physical_max", message)
+    return Calibration()
+
+
+def _check_whole(file: _Fields, header: Header) -> None:
+    if header.record_bytes > MAX_RECORD_BYTES:
+        raise UnreadableHeaderError(
+            f"its header claims data records of {header.record_bytes:,} bytes, and the limit is "
+            f"{MAX_RECORD_BYTES:,}: the samples per record are most likely damaged. {_EXPORT_AGAIN}"
+        )
+    if header.declared_header_bytes != header.size:
+        message = f"{file.shown('header_bytes')}, but its signals take {header.size:,} bytes"
+        file.note("header-size", "header_bytes", f"the header size is {message}")
+    if "+" in header.variant:
+        if not subfields.patient_conforms(header.patient.text):
+            file.note("subfields", "patient", "is not `code sex dd-MMM-yyyy name`")
+        if not subfields.investigation_conforms(header.recording.text):
+            message = "is not `Startdate dd-MMM-yyyy code technician equipment`"
+            file.note("subfields", "recording", message)
+    most = max((signal.samples_per_record for signal in header.channels), default=0)
+    if header.record_duration == 0 and most and not (most == 1 and header.variant.endswith("+D")):
+        message = "records last 0 s, which suits only annotations, or single samples in a +D file"
+        file.note("record-duration", "record_duration", message)

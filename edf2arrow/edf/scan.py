@@ -1,0 +1,125 @@
+"""One pass over the annotation signals: the annotations, and the time of every record."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edf2arrow.edf.annotations import Annotation, parse_lists, parse_stamp
+from edf2arrow.edf.findings import Findings
+from edf2arrow.edf.header import Header
+from edf2arrow.edf.samples import Records
+
+_STAMP_BYTES = 32
+
+
+def _lone_stamps(rows: Records) -> NDArray[np.float64]:
+    """The stamp of each row that holds a well-formed stamp and nothing else; NaN for the rest."""
+    stamps = np.full(len(rows), np.nan)
+    width = min(rows.shape[1], _STAMP_BYTES)
+    if width < 5:
+        return stamps
+    head = rows[:, :width]
+    end = np.argmax(head[:, :-2] == 0x14, axis=1)
+    every, places = np.arange(len(rows)), np.arange(width)
+    number = (places < end[:, None]) & (places > 0)
+    digits = ((head - ord("0") < 10) & number).sum(axis=1)
+    points = ((head == ord(".")) & number).sum(axis=1)
+    lone = (head[:, 0] == ord("+")) & (digits + points == end - 1) & (points <= 1)
+    lone &= (digits > 0) & (digits <= 20) & (head[every, end + 1] == 0x14)
+    lone &= (head[:, 1] != ord(".")) & (head[every, end - 1] != ord("."))
+    lone &= ((head != 0).sum(axis=1) == end + 2) & ~rows[:, width:].any(axis=1)
+    text = np.where(places < end[:, None], head, 0).astype(np.uint8)[lone]
+    stamps[lone] = text.view(f"S{width}")[:, 0].astype(np.float64)
+    return stamps
+
+
+def gap_tolerance(header: Header) -> Fraction:
+    """1 ms, or half the shortest sample period if that is less."""
+    most = max((signal.samples_per_record for signal in header.channels), default=0)
+    return min(Fraction(1, 1000), header.record_duration / (2 * max(most, 1)))
+
+
+class Scan:
+    """Takes the annotation bytes of all records, in order and in runs of any length."""
+
+    def __init__(self, header: Header, encoding: str) -> None:
+        self.records = 0
+        self.garbled = 0
+        self.annotations: list[Annotation] = []
+        # The first record of each segment, and how much later than by its index it starts.
+        self._breaks: list[tuple[int, Fraction]] = [(0, Fraction(0))]
+        self._header, self._encoding = header, encoding
+        self._tolerance = gap_tolerance(header)
+        self._findings = Findings()
+        self._signals = list(header.annotation_ranges)
+
+    def add(self, signals: Sequence[Records]) -> None:
+        """`signals` holds the next records' bytes for each annotation signal."""
+        keeper = signals[0]
+        stamps = _lone_stamps(keeper)
+        busy = np.column_stack([np.isnan(stamps), *(rows.any(axis=1) for rows in signals[1:])])
+        for row, place in np.argwhere(busy).tolist():
+            record, signal = self.records + row, self._signals[place]
+            raw = signals[place][row].tobytes()
+            contents = parse_lists(raw, record, signal, self._findings, self._encoding)
+            self.annotations += contents.annotations
+            if place == 0 and contents.stamp is not None:
+                stamps[row] = contents.stamp
+            elif place == 0:
+                self.garbled += contents.garbled
+                message = "the record has no time stamp"
+                self._findings.add("stamp-missing", message, signal=signal, record=record)
+        self._keep_time(stamps, keeper)
+        self.records += len(keeper)
+
+    def _keep_time(self, stamps: NDArray[np.float64], keeper: Records) -> None:
+        """Floats pass over the stamps that are on time; exact numbers judge the others."""
+        duration = self._header.record_duration
+        by_index = np.arange(self.records, self.records + len(stamps)) * float(duration)
+        lateness = stamps - by_index
+        noise = 4 * np.spacing(np.maximum(np.abs(stamps), by_index))
+        current = float(self._breaks[-1][1])
+        if self.records and not (np.abs(lateness - current) > noise).any():
+            return
+        within = float(self._tolerance)
+        for row, (late, slack) in enumerate(zip(lateness.tolist(), noise.tolist(), strict=True)):
+            record, off = self.records + row, abs(late - current)
+            if late != late or (record and off <= slack):
+                continue
+            if record == 0 or off > within - slack:
+                stamp = parse_stamp(keeper[row, :256].tobytes())
+                assert stamp is not None
+                exact = Fraction(stamp) - record * duration
+                if record == 0:
+                    self._breaks = []
+                if record == 0 or abs(exact - self._breaks[-1][1]) > self._tolerance:
+                    self._breaks.append((record, exact))
+                    current = float(exact)
+                    continue
+            if not self._header.variant.endswith("+D"):
+                message = f"a stamp is {off:.3g} s off the end of the previous record"
+                self._findings.add("stamp-jitter", message, record=record)
+
+    def result(self) -> tuple[list[tuple[int, Fraction]], Findings]:
+        """Each segment's first record and lateness, and all that was odd."""
+        findings, breaks = Findings(self._findings), self._breaks
+        marked = self._header.variant.endswith("+D")
+        if not 0 <= breaks[0][1] < 1:
+            message = f"the first stamp is {float(breaks[0][1]):g} s, not within the first second"
+            findings.add("stamp-first", message, record=0)
+        steps = [(breaks[i][0], breaks[i][1] - breaks[i - 1][1]) for i in range(1, len(breaks))]
+        back = [(record, step) for record, step in steps if step < 0]
+        # Records without duration have no time but their stamps.
+        stand = marked or not self._header.record_duration
+        if back:
+            message = f"a record starts {-float(back[0][1]):g} s before the previous one ends"
+            code = "record-overlap" if stand else "stamp-order"
+            findings.add(code, message, record=back[0][0], count=len(back))
+            if not stand:
+                return breaks[:1], findings
+        if steps and not marked and not back:
+            message = f"a gap of {float(steps[0][1]):g} s in a file that is marked as continuous"
+            findings.add("unmarked-gap", message, record=steps[0][0], count=len(steps))
+        return breaks, findings

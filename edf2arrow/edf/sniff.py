@@ -1,0 +1,70 @@
+"""Saying what a file is when it is not a readable recording."""
+
+import re
+
+from edf2arrow.edf.fields import field_offset
+
+_FETCH_AGAIN = "Copy it again from the original, as binary."
+_SIGNATURES = (
+    (rb"SR_RESEARCH", "an EyeLink eye-tracker file, which shares only the .edf ending",
+     "Convert it with SR Research's edf2asc."),
+    (rb"version https://git-lfs", "a Git LFS pointer, which stands in for the real file",
+     "Run `git lfs pull` in its repository."),
+    (rb"(\.\./)*\.git/annex/|/annex/objects/", "a git-annex pointer to the real file",
+     "Run `git annex get` or `datalad get` on it."),
+    (rb"(?i)\s*<(!doctype html|html|head|body)", "a web page, often a sign-in or error page",
+     "Sign in and download the recording again."),
+    (rb"\s*<\?xml", "an XML document", "If it holds scored events, pass it with --annotations."),
+    (rb"(?s)\s*\{.*(HeaderID|EDF_|ByteOrder|Dim_1)", "an ESRF X-ray image, which shares only "
+     "the .edf ending", "Open it with an imaging tool such as FabIO."),
+    (rb"STARTFONT", "a bitmap font, which shares only the .bdf ending", "Leave it out."),
+    (rb"(?ims)\$|.*^(BEGIN BULK|CEND|SOL +\d+|GRID[ *,])", "a Nastran model, which shares only "
+     "the .bdf ending", "Leave it out."),
+    (rb"(?i)\s*\(edif", "an EDIF netlist, which shares only the .edf ending", "Leave it out."),
+    (rb"GDF ?\d", "a GDF recording", "Export it as EDF or BDF first."),
+    (rb"PK\x03\x04|7z\xbc\xaf|Rar!|BZh|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f\x8b",
+     "a compressed archive", "Unpack it first."),
+    (rb"\x00\x05\x16\x07", "a macOS companion file", "Use the file of the same name without `._`."),
+    (rb"PAR1|ARROW1", "a Parquet or Feather table", "`edf2arrow build` makes EDF+ from tables."),
+    (rb"%PDF", "a PDF document", "Look for the recording that it describes."),
+    (rb"\x00{256}", "nothing but zero bytes, as a failed copy leaves", _FETCH_AGAIN),
+)  # fmt: skip
+_START = re.compile(rb"\d\d\.\d\d\.(\d\d|yy)\d\d[.:]\d\d[.:]\d\d")
+
+
+def shifted_by(head: bytes) -> int:
+    """How far the start date and time lie from their place; 0 if they are there or nowhere."""
+    place = field_offset("start_date")
+    if _START.match(head, place):
+        return 0
+    for match in _START.finditer(head, place - 64, place + 96):
+        # The header size follows, which tells the fields from a date in free text.
+        size = re.match(rb"\d{3,7}", head[match.end() :])
+        if size and int(size[0]) % 256 == 0:
+            return match.start() - place
+    return 0
+
+
+def shifted_header(shift: int) -> str:
+    way = "added" if shift > 0 else "lost"
+    return (
+        f"its header is shifted: {abs(shift)} byte(s) were {way}, as happens when a recording is "
+        f"edited or sent as text, so no sample can be trusted. {_FETCH_AGAIN}"
+    )
+
+
+def cut_header(size: int, needed: int) -> str:
+    return (
+        f"it ends after {size:,} bytes, inside a header of {needed:,}: the copy or the "
+        f"recording was cut off. {_FETCH_AGAIN}"
+    )
+
+
+def foreign_format(head: bytes) -> str | None:
+    """What kind of file starts like this, and what to do about it."""
+    if not head:
+        return f"it is empty (0 bytes): the export or the copy failed. {_FETCH_AGAIN}"
+    for pattern, kind, advice in _SIGNATURES:
+        if re.match(pattern, head.removeprefix(b"\xef\xbb\xbf")):
+            return f"it is not a recording in EDF or BDF, but {kind}. {advice}"
+    return None

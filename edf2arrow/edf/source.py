@@ -1,0 +1,269 @@
+"""Where a recording's bytes come from. Every source can be read at any offset."""
+
+import gzip
+import io
+import os
+import stat
+import tempfile
+import threading
+import weakref
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import IO, Any
+
+from edf2arrow.errors import SourceError
+
+
+class Source(ABC):
+    """Bytes that must stay the same for as long as they are read."""
+
+    # Skipping fewer bytes than this is slower than reading them.
+    seek_cost = 2048
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.path: str | None = None
+        self._closed = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def _read_into(self, offset: int, buffer: memoryview) -> int: ...
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """Raise if the bytes may differ from those read earlier."""
+
+    def close(self) -> None:
+        self._closed = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise SourceError(
+            f"{self.name}: an open file or pipe cannot be sent to another process. "
+            "Open the recording by its path, or from bytes."
+        )
+
+    def _fill(self, offset: int, buffer: memoryview) -> int:
+        if self._closed:
+            raise SourceError(f"{self.name} is closed. Read it inside its `with` block.")
+        done = 0
+        try:
+            while done < len(buffer) and (got := self._read_into(offset + done, buffer[done:])):
+                done += got
+        except (OSError, ValueError) as error:
+            raise SourceError(f"{self.name} could not be read: {error}.") from error
+        return done
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Up to `size` bytes."""
+        buffer = memoryview(bytearray(size))
+        return buffer[: self._fill(offset, buffer)].tobytes()
+
+    def read_exactly(self, offset: int, buffer: memoryview) -> None:
+        if self._fill(offset, buffer) < len(buffer):
+            raise self._changed()
+
+    def _changed(self) -> SourceError:
+        return SourceError(
+            f"{self.name} changed while it was read. "
+            "Wait until the recording or the copy has finished, then try again."
+        )
+
+
+class BytesSource(Source):
+    def __init__(self, name: str, content: bytes) -> None:
+        super().__init__(name)
+        self._content = content
+
+    @property
+    def size(self) -> int:
+        return len(self._content)
+
+    def _read_into(self, offset: int, buffer: memoryview) -> int:
+        part = memoryview(self._content)[offset : offset + len(buffer)]
+        buffer[: len(part)] = part
+        return len(part)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BytesSource, (self.name, self._content)
+
+
+class FileSource(Source):
+    """A seekable file object, read from its first byte. It stays the caller's to close."""
+
+    def __init__(self, name: str, file: IO[bytes]) -> None:
+        super().__init__(name)
+        self._file, self._lock = file, threading.Lock()
+        self._state = self._measure()
+
+    def _measure(self) -> tuple[int, int]:
+        if isinstance(self._file, io.FileIO | io.BufferedReader | io.BufferedRandom):
+            try:
+                status = os.fstat(self._file.fileno())
+                self._file.flush()
+                return os.fstat(self._file.fileno()).st_size, status.st_mtime_ns
+            except OSError:
+                pass
+        with self._lock:
+            self._file.seek(0, os.SEEK_END)
+            return self._file.tell(), 0
+
+    @property
+    def size(self) -> int:
+        return self._state[0]
+
+    def _read_into(self, offset: int, buffer: memoryview) -> int:
+        if offset >= self.size:
+            return 0
+        with self._lock:
+            self._file.seek(offset)
+            part = self._file.read(min(len(buffer), self.size - offset, 1 << 24))
+        buffer[: len(part)] = part
+        return len(part)
+
+    def check_unchanged(self) -> None:
+        if self._measure() != self._state:
+            raise self._changed()
+
+
+class PathSource(FileSource):
+    """A local file. `state` is the size and time that a copy in another process must find."""
+
+    def __init__(self, name: str, path: str, state: tuple[int, int] | None = None) -> None:
+        file = open(path, "rb", buffering=0)  # noqa: SIM115
+        self._finalizer = weakref.finalize(self, file.close)
+        super().__init__(name, file)
+        self.path = os.path.abspath(path)
+        if state and state != self._state:
+            raise self._changed()
+
+    def _read_into(self, offset: int, buffer: memoryview) -> int:
+        # Without a file position, threads and forked workers can share the file.
+        if hasattr(os, "preadv"):
+            return os.preadv(self._file.fileno(), [buffer], offset)
+        return super()._read_into(offset, buffer)
+
+    def close(self) -> None:
+        super().close()
+        self._finalizer()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PathSource, (self.name, self.path, self._state)
+
+
+class SpooledSource(Source):
+    """A stream that is read once, as far as needed, into a nameless temporary file."""
+
+    def __init__(self, name: str, read: Callable[[int], bytes]) -> None:
+        super().__init__(name)
+        self._more, self._lock = read, threading.Lock()
+        self._spool = tempfile.TemporaryFile()  # noqa: SIM115
+        self._finalizer = weakref.finalize(self, self._spool.close)
+        self._spooled, self._ended = 0, False
+        self._failure: SourceError | None = None
+
+    def _spool_until(self, end: float) -> None:
+        while self._spooled < end and not self._ended:
+            if self._failure:
+                raise self._failure
+            try:
+                part = self._more(int(min(end - self._spooled, 1 << 22)))
+                self._spool.seek(self._spooled)
+                self._spool.write(part)
+                self._spool.flush()
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                self._failure = SourceError(
+                    f"{self.name}: the gzip data is cut off or damaged ({error}). Copy it again."
+                )
+            except (OSError, ValueError) as error:
+                self._failure = SourceError(
+                    f"{self.name} could not be read into {tempfile.gettempdir()}: {error}."
+                )
+            else:
+                self._spooled, self._ended = self._spooled + len(part), not part
+
+    @property
+    def size(self) -> int:
+        with self._lock:
+            self._spool_until(float("inf"))
+        return self._spooled
+
+    def _read_into(self, offset: int, buffer: memoryview) -> int:
+        with self._lock:
+            self._spool_until(offset + len(buffer))
+            if hasattr(os, "preadv"):
+                return os.preadv(self._spool.fileno(), [buffer], offset)
+            self._spool.seek(offset)
+            return self._spool.readinto(buffer)
+
+    def close(self) -> None:
+        super().close()
+        self._finalizer()
+
+
+class Sequential(io.RawIOBase):
+    def __init__(self, source: Source) -> None:
+        self._source, self._position = source, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        part = self._source.read(self._position, len(buffer))
+        self._source.check_unchanged()
+        buffer[: len(part)] = part
+        self._position += len(part)
+        return len(part)
+
+
+class GzipSource(SpooledSource):
+    def __init__(self, packed: Source) -> None:
+        stream = io.BufferedReader(Sequential(packed), 64 * packed.seek_cost)
+        super().__init__(packed.name, gzip.GzipFile(fileobj=stream).read)
+        self._packed, self.path = packed, packed.path
+
+    def close(self) -> None:
+        super().close()
+        self._packed.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return GzipSource, (self._packed,)
+
+
+def from_path(path: str) -> Source:
+    try:
+        mode = os.stat(path).st_mode
+        if stat.S_ISDIR(mode):
+            raise SourceError(f"{path} is a folder. Name one recording in it.")
+        if stat.S_ISREG(mode):
+            return PathSource(path, path)
+        stream = open(path, "rb")  # noqa: SIM115
+    except FileNotFoundError:
+        raise SourceError(f"{path} does not exist. Check the path.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise SourceError(f"{path} cannot be opened: {reason}.") from error
+    source = SpooledSource(path, stream.read)
+    weakref.finalize(source, stream.close)
+    return source
+
+
+def from_file(file: IO[bytes]) -> Source:
+    name = getattr(file, "name", None)
+    name = name if isinstance(name, str) and name else "<stream>"
+    if isinstance(file, io.TextIOBase):
+        raise SourceError(f'{name} is open as text. Open it as binary, with mode "rb".')
+    if getattr(file, "closed", False):
+        raise SourceError(f"{name} is closed. Pass an open file.")
+    # A decompressing file claims to be seekable, but starts over for every step back.
+    unpacks = type(file).__module__ in ("gzip", "bz2", "lzma", "zipfile")
+    if not unpacks and hasattr(file, "seekable") and file.seekable():
+        return FileSource(name, file)
+    return SpooledSource(name, file.read)
+
+
+def unpacked(source: Source) -> Source:
+    """The source itself, or its content if it is gzipped."""
+    return GzipSource(source) if source.read(0, 2) == b"\x1f\x8b" else source

@@ -1,0 +1,98 @@
+"""The EDF+ subfields of the patient and recording fields, both ways."""
+
+import datetime as dt
+import re
+
+from edf2arrow.edf.header import Investigation, Patient
+from edf2arrow.text import transliterate
+
+MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+
+
+def parse_date(text: str) -> dt.date | None:
+    """A date written as dd-MMM-yyyy, in any case."""
+    match = re.fullmatch(r"([0-9]{1,2})-([A-Za-z]{3})-([0-9]{4})", text)
+    if not match:
+        return None
+    try:
+        return dt.date(int(match[3]), MONTHS.index(match[2].upper()) + 1, int(match[1]))
+    except ValueError:
+        return None
+
+
+def format_date(date: dt.date | None) -> str:
+    return f"{date.day:02}-{MONTHS[date.month - 1]}-{date.year:04}" if date else "X"
+
+
+def _known(words: list[str], place: int) -> str | None:
+    return words[place].replace("_", " ") if place < len(words) and words[place] != "X" else None
+
+
+def parse_patient(text: str) -> Patient:
+    """Free text is not forced into subfields: they are read only where sex or birthdate fit."""
+    words = text.split()
+    if len(words) < 3:
+        return Patient(text)
+    sex, birthdate = words[1].upper(), parse_date(words[2])
+    if not birthdate and not (sex in ("F", "M", "X") and (words[2] == "X" or "-" in words[2])):
+        return Patient(text)
+    return Patient(
+        text,
+        code=_known(words, 0),
+        sex=sex if sex in ("F", "M") else None,
+        birthdate=birthdate,
+        name=_known(words, 3),
+        additional=" ".join(words[4:]) or None,
+    )
+
+
+def parse_investigation(text: str) -> Investigation:
+    words = text.split()
+    if len(words) < 2 or words[0].lower() != "startdate":
+        return Investigation(text)
+    return Investigation(
+        text,
+        startdate=parse_date(words[1]),
+        code=_known(words, 2),
+        technician=_known(words, 3),
+        equipment=_known(words, 4),
+        additional=" ".join(words[5:]) or None,
+    )
+
+
+def patient_conforms(text: str) -> bool:
+    match = re.match(r"\S+ [FMX] (\S+) \S", text)
+    return match is not None and match[1] == format_date(parse_date(match[1]))
+
+
+def investigation_conforms(text: str) -> bool:
+    match = re.match(r"Startdate (\S+) \S+ \S+ \S", text)
+    return match is not None and match[1] == format_date(parse_date(match[1]))
+
+
+def _join(fixed: list[str | None], additional: str | None) -> str:
+    words = ["_".join(transliterate(word or "").split()) or "X" for word in fixed]
+    # Every subfield must survive the field's 80 characters, so the longest gives way.
+    while len(" ".join(words)) > 80:
+        longest = max(range(len(words)), key=lambda place: len(words[place]))
+        words[longest] = words[longest][:-1]
+    return " ".join([*words, transliterate(additional or "")]).strip()
+
+
+def format_patient(patient: Patient) -> str:
+    """The conforming EDF+ field. Text that has no subfields follows the four unknown ones."""
+    if patient == Patient(patient.text) and patient.text:
+        text = patient.text
+        return transliterate(text) if patient_conforms(text) else _join([None] * 4, _free(text))
+    fixed = [patient.code, patient.sex, format_date(patient.birthdate), patient.name]
+    return _join(fixed, patient.additional)
+
+
+def format_investigation(field: Investigation, date: dt.date | None) -> str:
+    fixed = ["Startdate", format_date(date), field.code, field.technician, field.equipment]
+    unparsed = not field.text.lower().startswith("startdate ") and field.text
+    return _join(fixed, _free(field.text) if unparsed else field.additional)
+
+
+def _free(text: str) -> str | None:
+    return text if text.strip("X ") else None

@@ -1,0 +1,45 @@
+"""Units: one spelling for micro, and conversion between SI prefixes."""
+
+from fractions import Fraction
+
+# UTF-8 micro sign and mu, Shift-JIS, GBK, Latin-1.
+_MICRO_BYTES = (b"\xc2\xb5", b"\xce\xbc", b"\x83\xca", b"\xa6\xcc", b"\xb5")
+_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "d": -1, "": 0}
+_POWERS |= {"h": 2, "k": 3, "K": 3, "M": 6, "G": 9}
+_BASES = {
+    "V", "A", "Ohm", "S", "T", "W", "J", "N", "Pa", "bar", "Hz", "s", "m", "g", "L", "mol",
+    "mH2O", "mHg", "L/s", "L/min", "m/s", "m/s2", "m/s^2",
+}  # fmt: skip
+_BASE_SPELLINGS = {"v": "V", "Volt": "V", "volt": "V", "ohm": "Ohm", "Ω": "Ohm", "l": "L"}
+_BASE_SPELLINGS |= {"l/s": "L/s", "l/min": "L/min"}
+
+
+def normal_unit(text: str, raw: bytes = b"") -> str:
+    """The unit with micro spelled `u`, as EDF+ asks. `raw` is the field that `text` came from."""
+    for micro in _MICRO_BYTES:
+        rest = raw.strip(b" \0").removeprefix(micro)
+        if raw.lstrip().startswith(micro) and rest.isalpha():
+            text = "u" + rest.decode("ascii")
+            break
+    if text.startswith(("\u00b5", "\u03bc")):
+        text = "u" + text[1:]
+    return "uV" if text in ("uv", "UV") else text
+
+
+def _parse(unit: str) -> tuple[int, str] | None:
+    for cut in (0, 1):
+        base = _BASE_SPELLINGS.get(unit[cut:], unit[cut:])
+        if base in _BASES and unit[:cut] in _POWERS:
+            # In an upper-case header MV means millivolt, so it cannot be trusted to be mega.
+            return None if unit == "MV" else (_POWERS[unit[:cut]], base)
+    return None
+
+
+def conversion_factor(unit: str, target: str) -> Fraction | None:
+    """What to multiply by to get from `unit` to `target`; None unless only the prefix differs."""
+    if unit == target:
+        return Fraction(1)
+    old, new = _parse(unit), _parse(target)
+    if old is None or new is None or old[1] != new[1]:
+        return None
+    return Fraction(10) ** (old[0] - new[0])

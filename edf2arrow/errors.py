@@ -1,0 +1,49 @@
+"""Every error that edf2arrow raises on purpose."""
+
+import importlib.util
+
+
+class Edf2ArrowError(Exception):
+    """The root of all edf2arrow errors."""
+
+
+class SourceError(Edf2ArrowError):
+    """A source is missing or unreadable, or changed while it was read."""
+
+
+class FormatError(Edf2ArrowError):
+    """A source is not EDF or BDF, or is too damaged to read."""
+
+
+class OptionError(Edf2ArrowError, ValueError):
+    """An argument is wrong, or does not fit the recording."""
+
+
+class TableError(Edf2ArrowError):
+    """A table, channel map, manifest or annotation file cannot be understood."""
+
+
+class WriteError(Edf2ArrowError):
+    """A result cannot be written as asked."""
+
+
+class LakeError(Edf2ArrowError):
+    """A lake is missing, damaged or too new, or does not allow the operation."""
+
+
+class MissingExtraError(Edf2ArrowError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str) -> None:
+    """Raise, saying how to install it, unless an optional dependency is there."""
+    if importlib.util.find_spec(module) is None:
+        raise MissingExtraError(
+            f"This needs {module}, which is not installed. "
+            f'In the edf2arrow checkout, run: pip install ".[{extra}]"'
+        )
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise OptionError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")

@@ -1,0 +1,55 @@
+"""Writing a local file so that it appears whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from edf2arrow.errors import WriteError
+
+StrPath = str | os.PathLike[str]
+
+
+def sync_folder(folder: StrPath) -> None:
+    """Make the creations and renames in a folder survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def check_target(path: StrPath, overwrite: bool) -> None:
+    if "://" in os.fspath(path):
+        raise WriteError(f"{path}: single files are written to local paths only.")
+    if os.path.isdir(path):
+        raise WriteError(f"{path} is a folder. Name the file to write.")
+    if os.path.lexists(path) and not overwrite:
+        raise WriteError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise WriteError(f"{path} is a device or a pipe, and cannot be replaced. Name a file.")
+
+
+@contextmanager
+def atomic_file(path: StrPath, overwrite: bool) -> Iterator[BinaryIO]:
+    """Write beside `path`, and move the result in only when the block ends without error."""
+    check_target(path, overwrite)
+    target = Path(path)
+    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with open(partial, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            check_target(path, overwrite)
+            os.replace(partial, target)
+        finally:
+            partial.unlink(missing_ok=True)
+        sync_folder(target.parent)
+    except OSError as error:
+        raise WriteError(f"{path} could not be written: {error.strerror or error}.") from error

@@ -1,0 +1,103 @@
+"""The names of columns and rate groups, and finding a signal by name."""
+
+import re
+from collections.abc import Iterable, Mapping
+from decimal import Context, Decimal
+from fractions import Fraction
+from numbers import Integral
+from typing import NamedTuple
+
+from edf2arrow.edf.header import Header, Signal
+from edf2arrow.edf.numbers import plain
+from edf2arrow.errors import OptionError
+from edf2arrow.text import suggest, transliterate
+
+OWN_COLUMNS = ("recording_id", "time", "timestamp")
+ChannelKey = str | int
+
+
+class RateGroup(NamedTuple):
+    """Signals that share their sample times. `rate` is None where records have no duration."""
+
+    name: str
+    rate: Fraction | None
+    samples_per_record: int
+    signals: tuple[Signal, ...]
+
+
+def rate_name(rate: Fraction) -> str:
+    return plain(Context(prec=9).divide(Decimal(rate.numerator), Decimal(rate.denominator))) + "hz"
+
+
+def rate_groups(header: Header) -> dict[str, RateGroup]:
+    """The groups, fastest first."""
+    members: dict[int, list[Signal]] = {}
+    for signal in header.channels:
+        if signal.samples_per_record:
+            members.setdefault(signal.samples_per_record, []).append(signal)
+    groups = {}
+    for count in sorted(members, reverse=True):
+        rate = count / header.record_duration if header.record_duration else None
+        name = "irregular" if len(members) == 1 or count == 1 else f"irregular_{count}"
+        name = rate_name(rate) if rate else name
+        groups[name] = RateGroup(name, rate, count, tuple(members[count]))
+    return groups
+
+
+def _safe(label: str) -> str:
+    name = re.sub("[^a-z0-9]+", "_", transliterate(label).lower()).strip("_")
+    return f"signal_{name}" if name[:1].isdigit() else name
+
+
+def column_names(signals: Iterable[Signal], *, safe: bool = False) -> dict[int, str]:
+    """A name for each signal that has samples, by index; no two differ only in case."""
+    wanted = {
+        signal.index: (_safe(signal.label) if safe else signal.label) or f"signal_{signal.index}"
+        for signal in signals
+        if signal.samples_per_record
+    }
+    # A label that is free keeps its name, even if it looks like a numbered repeat of another.
+    taken, names = set(OWN_COLUMNS), {}
+    for index, name in wanted.items():
+        if name.casefold() not in taken:
+            taken.add(name.casefold())
+            names[index] = name
+    numbers: dict[str, int] = {}
+    for index, name in wanted.items():
+        while index not in names:
+            number = numbers[name.casefold()] = numbers.get(name.casefold(), 1) + 1
+            if f"{name}_{number}".casefold() not in taken:
+                taken.add(f"{name}_{number}".casefold())
+                names[index] = f"{name}_{number}"
+    return {index: names[index] for index in wanted}
+
+
+def matches(header: Header, columns: Mapping[int, str], key: ChannelKey) -> list[Signal]:
+    """The signals that a label, a column name or an index could mean."""
+    signals = header.channels
+    if isinstance(key, Integral) and not isinstance(key, bool):
+        return [signal for signal in signals if signal.index == key]
+    if not isinstance(key, str):
+        raise OptionError(f"A channel is a label, a column name or an index, not {key!r}.")
+    key = key.strip()
+    return (
+        [signal for signal in signals if signal.label == key]
+        or [signal for signal in signals if columns.get(signal.index) == key]
+        or [signal for signal in signals if str(signal.index) == key]
+    )
+
+
+def find_signal(name: str, header: Header, columns: Mapping[int, str], key: ChannelKey) -> Signal:
+    found = matches(header, columns, key)
+    if len(found) > 1:
+        indexes = ", ".join(str(signal.index) for signal in found)
+        raise OptionError(
+            f"{name}: the label {key!r} is ambiguous: signals {indexes} have it. Give an index."
+        )
+    if found:
+        return found[0]
+    if isinstance(key, str) and not key.isdigit():
+        hint = suggest(key, [*(signal.label for signal in header.channels), *columns.values()])
+    else:
+        hint = suggest("?", (str(signal.index) for signal in header.channels))
+    raise OptionError(f"{name} has no channel {key!r}. {hint}")

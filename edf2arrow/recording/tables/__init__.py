@@ -1,0 +1,1 @@
+"""Tables and spreadsheets as input."""

@@ -1,0 +1,104 @@
+"""Samples, digital or physical, as the values that a user asked for."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from edf2arrow.edf.calibration import Samples, is_digital
+from edf2arrow.edf.header import Header, Signal
+from edf2arrow.errors import OptionError
+from edf2arrow.recording.arrays import Mask
+
+Values = Literal["float32", "float64", "digital"]
+VALUES = ("float32", "float64", "digital")
+
+
+def value_dtype(header: Header, signal: Signal, values: Values) -> np.dtype[Any]:
+    if signal.is_status:
+        return np.dtype(np.int32)
+    if values == "digital":
+        if signal.calibration is None:
+            raise _no_digital(signal)
+        return header.digital_dtype
+    wide = values == "float64" or signal.needs_float64(header.sample_bytes)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def physical(signal: Signal, samples: Samples) -> Samples:
+    """Physical values as float64, with NaN where there is none."""
+    if signal.calibration and is_digital(samples):
+        return signal.calibration.physical(samples)
+    return samples.astype(np.float64, copy=False)
+
+
+def present(samples: Samples) -> Mask:
+    """Which samples have a value; None if all do."""
+    if is_digital(samples) or not len(samples) or not np.isnan(samples.min()):
+        return None
+    return ~np.isnan(samples)
+
+
+def digital(header: Header, signal: Signal, samples: Samples) -> Samples | None:
+    """The digital samples behind these values (0 for NaN); None if no file could store them."""
+    if is_digital(samples):
+        return samples
+    if signal.calibration is None:
+        return None
+    valid = present(samples)
+    values = samples if valid is None else samples[valid]
+    nearest = signal.calibration.nearest(values)
+    low, high = signal.digital_bounds(header.sample_bytes)
+    if len(values) and not low <= nearest.min() <= nearest.max() <= high:
+        return None
+    # Most often the values are the very floats that the calibration gave, which is quick to see.
+    same = np.array_equal(signal.calibration.physical(nearest, values.dtype), values)
+    if not same and (signal.is_status or not signal.calibration.on_grid(values, nearest).all()):
+        return None
+    if valid is None:
+        return nearest.astype(header.digital_dtype)
+    result = np.zeros(len(samples), header.digital_dtype)
+    result[valid] = nearest
+    return result
+
+
+def convert(
+    header: Header,
+    signal: Signal,
+    samples: Samples,
+    dtype: np.dtype[Any],
+    out: Samples | None = None,
+) -> Samples:
+    """Values of `dtype`, which is physical if it is a float type. They go to `out`, if given."""
+    if dtype.kind == "i":
+        integers = digital(header, signal, samples)
+        if integers is None:
+            raise _no_digital(signal)
+        samples = integers
+    elif signal.calibration and is_digital(samples):
+        return signal.calibration.physical(samples, dtype, out)
+    elif signal.calibration and samples.dtype.itemsize < dtype.itemsize:
+        # Stored as float32, asked for as float64: the digital samples give the full precision.
+        integers = digital(header, signal, samples)
+        if integers is not None:
+            samples = np.where(np.isnan(samples), np.nan, signal.calibration.physical(integers))
+    if out is None:
+        return samples.astype(dtype, copy=False)
+    out[:] = samples
+    return out
+
+
+def _no_digital(signal: Signal) -> OptionError:
+    return OptionError(
+        f"{signal.label!r} has no digital values: its samples were computed, edited or read "
+        "from a table. Ask for float32 or float64."
+    )
+
+
+def join(signal: Signal, parts: Sequence[Samples]) -> Samples:
+    """Pieces of one signal as one array, which is physical unless they are all digital."""
+    if len(parts) == 1:
+        return parts[0]
+    if len({part.dtype.kind for part in parts}) > 1:
+        parts = [physical(signal, part) for part in parts]
+    return np.concatenate(parts) if parts else np.empty(0)

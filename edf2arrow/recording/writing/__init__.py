@@ -1,0 +1,1 @@
+"""Feeds and live batches, written as EDF or BDF."""

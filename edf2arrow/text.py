@@ -1,0 +1,48 @@
+"""Text from files, made fit for people to read."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+
+_WITHOUT_DECOMPOSITION = {
+    "ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "ø": "o", "Ø": "O", "đ": "d", "Đ": "D",
+    "ð": "d", "Ð": "D", "þ": "th", "Þ": "Th", "ł": "l", "Ł": "L", "\u0131": "i", "μ": "u",
+    "Ω": "Ohm", "°": "deg", "\u2013": "-", "\u2014": "-", "\u2212": "-", "\u2019": "'",
+}  # fmt: skip
+
+
+def printable(text: str) -> str:
+    """Escape whatever could drive a terminal: controls, line breaks and direction marks."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def transliterate(text: str) -> str:
+    """Printable ASCII: accents are dropped, controls become spaces, other letters `?`."""
+    letters = []
+    for letter in unicodedata.normalize("NFKD", text):
+        if " " <= letter <= "~":
+            letters.append(letter)
+        elif unicodedata.category(letter) == "Cc":
+            letters.append(" ")
+        elif not unicodedata.combining(letter):
+            letters.append(_WITHOUT_DECOMPOSITION.get(letter, "?"))
+    return "".join(letters)
+
+
+def suggest(wanted: str, known: Iterable[str]) -> str:
+    """A sentence with the near matches of an unknown name, or else the first known names."""
+    folded = {name.casefold(): name for name in known}
+    near = difflib.get_close_matches(wanted.casefold(), folded, n=4)
+    near += [name for name in folded if wanted.casefold() in name and name not in near][:4]
+    if near:
+        return f"Did you mean {' or '.join(repr(folded[name]) for name in near)}?"
+    if not folded:
+        return "There are none."
+    listed = ", ".join(map(repr, list(folded.values())[:10]))
+    return f"Choose from {listed}{', ...' if len(folded) > 10 else ''}."
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
