@@ -31,6 +31,10 @@ class LakeError(Edf2ArrowError):
     """A lake is missing, damaged or too new, or does not allow the operation."""
 
 
+class QueryError(Edf2ArrowError):
+    """An SQL query failed."""
+
+
 class MissingExtraError(Edf2ArrowError, ImportError):
     """An optional dependency is not installed."""
 

@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _WITHOUT_DECOMPOSITION = {
     "ß": "ss", "æ": "ae", "Æ": "AE", "œ": "oe", "Œ": "OE", "ø": "o", "Ø": "O", "đ": "d", "Đ": "D",
@@ -38,11 +38,21 @@ def suggest(wanted: str, known: Iterable[str]) -> str:
     near += [name for name in folded if wanted.casefold() in name and name not in near][:4]
     if near:
         return f"Did you mean {' or '.join(repr(folded[name]) for name in near)}?"
-    if not folded:
-        return "There are none."
-    listed = ", ".join(map(repr, list(folded.values())[:10]))
-    return f"Choose from {listed}{', ...' if len(folded) > 10 else ''}."
+    return choices(list(folded.values()))
+
+
+def choices(known: Sequence[str]) -> str:
+    listed = ", ".join(map(repr, known[:10]))
+    return f"Choose from {listed}{', ...' if known[10:] else ''}." if known else "There are none."
 
 
 def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def clock_time(seconds: float) -> str:
+    """A length of time as `8:00:00` or, below a minute, as `1.2 s`."""
+    if seconds < 60:
+        return f"{seconds:.6g} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"

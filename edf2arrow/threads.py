@@ -24,8 +24,17 @@ def default_threads() -> int:
     return min(core_count(), MAX_THREADS)
 
 
-def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
-    """Like `map`, with at most `threads` calls under way while the caller takes results."""
+def limit_threads(count: int) -> None:
+    """For a process that shares the cores with others like it."""
+    import pyarrow as pa
+
+    pa.set_cpu_count(count)
+
+
+def ordered_map(
+    function: Callable[[T], R], items: Iterable[T], threads: int, ahead: int = 0
+) -> Iterator[R]:
+    """Like `map`, with at most `threads` or `ahead` items in hand at a time."""
     if threads <= 1:
         yield from map(function, items)
         return
@@ -34,7 +43,7 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) ->
         for item in items:
             pending.append(pool.submit(function, item))
             del item
-            while pending and (len(pending) > threads or pending[0].done()):
+            while pending and (len(pending) > max(threads, ahead) or pending[0].done()):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 Samples = NDArray[Any]
 
 # Samples converted at a time: the float64 intermediate then stays in the CPU's cache.
-_STRIDE = 1 << 15
+STRIDE = 1 << 15
 
 
 def storable_range(sample_bytes: int) -> tuple[int, int]:
@@ -53,15 +53,15 @@ class Calibration:
         """Computed in float64 and rounded once to `dtype`."""
         gain, offset = self._floats
         result = np.empty(len(digital), dtype) if out is None else out
-        for start in range(0, len(digital), _STRIDE):
-            values = digital[start : start + _STRIDE].astype(np.float64)
+        for start in range(0, len(digital), STRIDE):
+            values = digital[start : start + STRIDE].astype(np.float64)
             if self.log_slope is None:
                 values *= gain
                 values += offset
             else:
                 with np.errstate(over="ignore"):
                     values = np.sign(values) * gain * np.exp(self.log_slope * np.abs(values))
-            result[start : start + _STRIDE] = values
+            result[start : start + STRIDE] = values
         return result
 
     def nearest(self, physical: Samples) -> NDArray[np.float64]:

@@ -49,8 +49,7 @@ class Capture:
 def flesh_out(
     header: Header, layout: Layout, read: Callable[[int], bytes], runs: Iterable[Records]
 ) -> Iterator[bytes | memoryview]:
-    """The original file, from its skeleton and from records that lack their annotation bytes."""
-    yield read(layout.data_offset)
+    """What follows the header, from the skeleton and records that lack their annotation bytes."""
     ranges = header.annotation_ranges.values()
     width = sum(place.stop - place.start for place in ranges)
     for records in runs:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +13,7 @@ from edf2arrow.errors import OptionError, check_choice
 from edf2arrow.recording import arrays, clock
 from edf2arrow.recording.feed import Block, Feed
 from edf2arrow.recording.naming import RateGroup
-from edf2arrow.recording.timeline import Position, sample_at
+from edf2arrow.recording.timeline import Position
 from edf2arrow.recording.transforms.gaps import check_fits_memory
 from edf2arrow.recording.values import VALUES, Values, convert, present, value_dtype
 from edf2arrow.threads import default_threads, ordered_map
@@ -58,15 +57,22 @@ class GroupTable:
     def times(self, start: Position, stop: Position) -> NDArray[np.float64]:
         return self.feed.timeline.times(self.group.samples_per_record, start, stop)
 
+    def times_of_rows(self, row: int, count: int) -> NDArray[np.float64]:
+        spans = self.feed.timeline.spans_of_rows(self.group.samples_per_record, row, row + count)
+        return np.concatenate([np.empty(0), *(self.times(*span) for span in spans)])
+
     def clock_arrays(self, times: NDArray[np.float64]) -> list[pa.Array]:
         columns = [arrays.from_numpy(times)]
-        if self._stamped and self._start is None:
-            columns.append(pa.nulls(len(times), self.clock_fields[1].type))
-        elif self._start is not None:
-            micro = self.feed.first_stamp * 10**6
-            stamps = clock.timestamps(times, self._start, float(micro - round(micro)))
-            columns.append(arrays.from_numpy(stamps, kind=self.clock_fields[1].type))
+        if self._stamped:
+            columns.append(arrays.from_numpy(*self.timestamps(times), self.clock_fields[1].type))
         return columns
+
+    def timestamps(self, times: NDArray[np.float64]) -> tuple[NDArray[np.int64], arrays.Mask]:
+        """Microseconds since 1970, and which are valid: none, if the start is unknown."""
+        if self._start is None:
+            return np.zeros(len(times), np.int64), np.zeros(len(times), bool)
+        micro = self.feed.first_stamp * 10**6
+        return clock.timestamps(times, self._start, float(micro - round(micro))), None
 
     def signal_array(self, place: int, samples: Samples) -> pa.Array:
         values = convert(self.feed.header, self.group.signals[place], samples, self.dtypes[place])
@@ -137,14 +143,10 @@ def samples(feed: Feed, signal: Signal, start: int, stop: int | None, values: Va
     check_choice("values", values, VALUES)
     per_record, dtype = signal.samples_per_record, value_dtype(feed.header, signal, values)
     start, stop, _ = slice(start, stop).indices(feed.timeline.sample_count(per_record))
-    read, parts, passed = feed.cursor([signal]), [np.empty(0, dtype)], 0
-    for first, last in feed.timeline.runs:
-        low, high = sample_at(first, per_record), sample_at(last, per_record)
-        wanted = range(max(low, low + start - passed), min(high, low + stop - passed))
-        passed += high - low
-        if wanted:
-            (part,) = read(Fraction(wanted.start, per_record), Fraction(wanted.stop, per_record))
-            if dtype.kind == "i" and present(part) is not None:
-                raise OptionError(f"{signal.label!r} has nulls, which integers cannot show.")
-            parts.append(convert(feed.header, signal, part, dtype))
+    read, parts = feed.cursor([signal]), [np.empty(0, dtype)]
+    for span in feed.timeline.spans_of_rows(per_record, start, stop):
+        (part,) = read(*span)
+        if dtype.kind == "i" and present(part) is not None:
+            raise OptionError(f"{signal.label!r} has nulls, which integers cannot show.")
+        parts.append(convert(feed.header, signal, part, dtype))
     return np.concatenate(parts)

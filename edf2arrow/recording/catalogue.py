@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from edf2arrow.edf.annotations import Annotation
-from edf2arrow.recording import arrays
+from edf2arrow.recording import arrays, statistics
 from edf2arrow.recording.feed import Feed
 
 _TEXT, _FLOAT, _INT, _LONG = pa.string(), pa.float64(), pa.int32(), pa.int64()
@@ -91,6 +91,16 @@ def channel_rows(feed: Feed, outside: Mapping[int, int]) -> list[dict[str, Any]]
             }
         )
     return rows
+
+
+def channel_table(feed: Feed, stats: bool) -> pa.Table:
+    """Without `stats`, samples out of range are counted only where that takes no reading."""
+    rows, schema = channel_rows(feed, statistics.known_outside(feed)), CHANNELS
+    if stats:
+        summary = statistics.summarise(feed)
+        rows = [row | summary[row["signal_index"]] for row in rows]
+        schema = pa.schema([*schema, *((name, _FLOAT) for name in ("min", "mean", "max"))])
+    return arrays.table_of_rows(rows, schema)
 
 
 def segment_rows(feed: Feed) -> list[dict[str, Any]]:

@@ -48,13 +48,17 @@ def positive(value: Any, what: str) -> Fraction:
     return number
 
 
-def local_time(value: dt.datetime | str, what: str) -> dt.datetime:
-    """A wall-clock time without a zone, which is all that EDF knows."""
+def moment(value: dt.datetime | str, what: str) -> dt.datetime:
     try:
-        moment = dt.datetime.fromisoformat(value) if isinstance(value, str) else value
-        return dt.datetime.combine(moment.date(), moment.time())
+        given = dt.datetime.fromisoformat(value) if isinstance(value, str) else value
+        return dt.datetime.combine(given.date(), given.timetz())
     except (ValueError, AttributeError):
         raise OptionError(f"{what} is {value!r}. Write it as 2024-03-30T22:15:00.") from None
+
+
+def local_time(value: dt.datetime | str, what: str) -> dt.datetime:
+    """A wall-clock time without a zone, which is all that EDF knows."""
+    return moment(value, what).replace(tzinfo=None)
 
 
 def time_zone(name: str) -> dt.tzinfo:

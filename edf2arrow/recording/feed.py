@@ -58,8 +58,14 @@ class Origin(ABC):
         """The file's bytes. Raises AlteredError where they cannot be had."""
 
     @abstractmethod
-    def capture(self, write: Callable[[Any], object]) -> AbstractContextManager[Callable[[], str]]:
-        """Write the skeleton while the feed is read. What it gives ends that, with the SHA-256."""
+    def capture(
+        self, write: Callable[[Any], object] | None
+    ) -> AbstractContextManager[Callable[[], str | None]]:
+        """Hash, and write the skeleton, while the feed is read. What it gives ends both."""
+
+    def remarks(self) -> list[str]:
+        """What someone who writes the recording out should know."""
+        return []
 
 
 class Block(NamedTuple):
@@ -72,6 +78,8 @@ class Feed(ABC):
     """A header, annotations, a timeline, and samples on request. Feeds never change."""
 
     name: str
+    # What a lake would call it, if it has a name of its own.
+    file_name: str | None = None
     header: Header
     columns: dict[int, str]
     origin: Origin | None = None
@@ -86,6 +94,8 @@ class Feed(ABC):
     nulls_outside = False
     # Whether a writer should rather pad than choose another record duration.
     keeps_record_duration = False
+    # The seconds that it was cut to, if it was.
+    window: tuple[Fraction | None, Fraction | None] | None = None
 
     @property
     @abstractmethod
@@ -179,6 +189,7 @@ class Derived(Feed):
         self.history = (*parent.history, step) if step else parent.history
         self.all_digital, self.nulls_outside = parent.all_digital, parent.nulls_outside
         self.keeps_record_duration, self.paths = parent.keeps_record_duration, parent.paths
+        self.window, self.file_name = parent.window, parent.file_name
 
     def set_channels(self, channels: Sequence[Signal]) -> None:
         """For use while the feed is being made."""

@@ -42,8 +42,8 @@ class FileOrigin(Origin):
         return self.file.read_bytes(0, self.size)
 
     @contextmanager
-    def capture(self, write: Callable[[Any], object]) -> Iterator[Callable[[], str]]:
-        self._capture = Capture(self.file, write)
+    def capture(self, write: Callable[[Any], object] | None) -> Iterator[Callable[[], str]]:
+        self._capture = Capture(self.file, write or len)
         try:
             yield self._capture.finish
         finally:
@@ -95,6 +95,7 @@ class FileFeed(Feed):
     def __init__(self, file: EdfFile) -> None:
         self._file, self.origin = file, FileOrigin(file)
         self.name, self.header = file.source.name, file.header
+        self.file_name = None if self.name.startswith("<") else self.origin.name
         self.columns = column_names(file.header.channels)
         self.paths = (file.source.path,) if file.source.path else ()
 

@@ -3,7 +3,10 @@
 import os
 import re
 import sys
+from stat import S_ISREG
 from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
 
 from edf2arrow.edf import source as sources
 from edf2arrow.edf.source import Source
@@ -13,12 +16,43 @@ from edf2arrow.files import StrPath
 Readable = StrPath | bytes | bytearray | memoryview | IO[bytes]
 
 
+class FileState(NamedTuple):
+    """`time` is when it was last changed, in nanoseconds; 0 if the filesystem does not say."""
+
+    size: int
+    time: int
+
+
 class Location(NamedTuple):
     """`filesystem` is a `pyarrow.fs.FileSystem`, or None for the local disk."""
 
     filesystem: Any
     path: str
     shown: str
+
+    @property
+    def is_in_process(self) -> bool:
+        """Whether it may lie in this process's memory, as with some fsspec filesystems."""
+        return bool(self.filesystem and self.filesystem.type_name.startswith(("py::", "subtree")))
+
+    def state(self) -> FileState | None:
+        """None unless it is an ordinary file."""
+        if self.filesystem:
+            info = self.filesystem.get_file_info(self.path)
+            return FileState(info.size or 0, info.mtime_ns or 0) if info.is_file else None
+        try:
+            status = os.stat(self.path)
+        except (FileNotFoundError, NotADirectoryError, ValueError):
+            return None
+        return FileState(status.st_size, status.st_mtime_ns) if S_ISREG(status.st_mode) else None
+
+    def is_missing(self) -> bool:
+        return not self.filesystem and not os.path.lexists(self.path)
+
+    def open(self) -> pa.NativeFile:
+        if self.filesystem:
+            return self.filesystem.open_input_file(self.path)
+        return pa.OSFile(os.fsencode(self.path))
 
 
 def locate(where: StrPath, filesystem: Any = None) -> Location:
@@ -55,17 +89,16 @@ class RemoteSource(sources.FileSource):
 
     def __init__(self, location: Location, state: tuple[int, int] | None = None) -> None:
         self._location = location
-        super().__init__(location.shown, location.filesystem.open_input_file(location.path))
+        super().__init__(location.shown, location.open())
         self.path = location.shown
         if state and state != self._state:
             raise self._changed()
 
     def _measure(self) -> tuple[int, int]:
         try:
-            info = self._location.filesystem.get_file_info(self._location.path)
+            return self._location.state() or (0, 0)
         except OSError as error:
             raise SourceError(f"{self.name} could not be read: {error}") from error
-        return info.size or 0, info.mtime_ns or 0
 
     def close(self) -> None:
         super().close()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from edf2arrow.edf.header import Header, Signal
 from edf2arrow.edf.numbers import plain
 from edf2arrow.errors import OptionError
-from edf2arrow.text import suggest, transliterate
+from edf2arrow.text import choices, suggest, transliterate
 
 OWN_COLUMNS = ("recording_id", "time", "timestamp")
 ChannelKey = str | int
@@ -99,5 +99,5 @@ def find_signal(name: str, header: Header, columns: Mapping[int, str], key: Chan
     if isinstance(key, str) and not key.isdigit():
         hint = suggest(key, [*(signal.label for signal in header.channels), *columns.values()])
     else:
-        hint = suggest("?", (str(signal.index) for signal in header.channels))
+        hint = choices([str(signal.index) for signal in header.channels])
     raise OptionError(f"{name} has no channel {key!r}. {hint}")

@@ -87,6 +87,15 @@ class Timeline:
                 yield start, min(edge, stop)
                 start = edge
 
+    def spans_of_rows(self, per_record: int, start: int, stop: int) -> Iterator[Span]:
+        """The positions of some of a signal's samples, which are counted across gaps."""
+        passed = 0
+        for first, last in self.runs:
+            low, high = sample_at(first, per_record), sample_at(last, per_record)
+            if wanted := range(low, high)[max(start - passed, 0) : max(stop - passed, 0)]:
+                yield Fraction(wanted.start, per_record), Fraction(wanted.stop, per_record)
+            passed += high - low
+
     def containing(self, start: Position, stop: Position) -> list[Segment]:
         """The segments that have a part in a span."""
         first = bisect_right(self._stops, start)

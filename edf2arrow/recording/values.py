@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from edf2arrow.edf.calibration import Samples, is_digital
+from edf2arrow.edf.calibration import STRIDE, Samples, is_digital
 from edf2arrow.edf.header import Header, Signal
 from edf2arrow.errors import OptionError
 from edf2arrow.recording.arrays import Mask
@@ -39,21 +39,37 @@ def present(samples: Samples) -> Mask:
     return ~np.isnan(samples)
 
 
+def exactly_digital(header: Header, signal: Signal, samples: Samples) -> Samples | None:
+    """The digital samples, if these are the very floats that the calibration gives for them."""
+    scale, (low, high) = signal.calibration, signal.digital_bounds(header.sample_bytes)
+    if is_digital(samples) or scale is None:
+        return samples if is_digital(samples) else None
+    result = np.empty(len(samples), np.int32 if signal.is_status else header.digital_dtype)
+    for start in range(0, len(samples), STRIDE):
+        values = samples[start : start + STRIDE]
+        nearest, part = scale.nearest(values), result[start : start + STRIDE]
+        # What does not fit the integers is cast to some other value, and fails the comparison.
+        with np.errstate(invalid="ignore"):
+            part[:] = nearest
+        if not (scale.physical(part, values.dtype) == values).all():
+            return None
+    fits = result.itemsize == 2 or not len(result) or low <= result.min() <= result.max() <= high
+    return result if fits else None
+
+
 def digital(header: Header, signal: Signal, samples: Samples) -> Samples | None:
     """The digital samples behind these values (0 for NaN); None if no file could store them."""
-    if is_digital(samples):
-        return samples
-    if signal.calibration is None:
-        return None
+    exact = exactly_digital(header, signal, samples)
+    if exact is not None or signal.calibration is None:
+        return exact
     valid = present(samples)
     values = samples if valid is None else samples[valid]
     nearest = signal.calibration.nearest(values)
     low, high = signal.digital_bounds(header.sample_bytes)
     if len(values) and not low <= nearest.min() <= nearest.max() <= high:
         return None
-    # Most often the values are the very floats that the calibration gave, which is quick to see.
-    same = np.array_equal(signal.calibration.physical(nearest, values.dtype), values)
-    if not same and (signal.is_status or not signal.calibration.on_grid(values, nearest).all()):
+    fitting = nearest == values if signal.is_status else signal.calibration.on_grid(values, nearest)
+    if not fitting.all():
         return None
     if valid is None:
         return nearest.astype(header.digital_dtype)

@@ -17,6 +17,9 @@ class ChannelMap(NamedTuple):
 
     entries: dict[str, tuple[str, str]]
 
+    def name(self, label: str) -> str | None:
+        return self.entries.get(fold(label), ("", ""))[0] or None
+
     def apply(self, feed: Feed) -> Feed:
         """Labels that the map lacks stay as they are; entries that the feed lacks do nothing."""
         found = {s.index: self.entries.get(fold(s.label), ("", "")) for s in feed.header.channels}

@@ -13,10 +13,9 @@ from itertools import accumulate, chain
 import pyarrow as pa
 
 from edf2arrow.errors import Edf2ArrowError, TableError
-from edf2arrow.recording.locations import Location
+from edf2arrow.recording.locations import FileState, Location
 
 PartReader = Callable[[int], pa.Table]
-_MEMORY_BYTES = 1 << 25
 
 
 class Rows(ABC):
@@ -106,9 +105,22 @@ class _FileRows(Rows):
     def __init__(self, location: Location, error: type[Edf2ArrowError] = TableError) -> None:
         self.name, self._location, self.error = location.shown, location, error
 
+    @cached_property
+    def _state(self) -> FileState:
+        with self.reporting():
+            if (state := self._location.state()) is None:
+                raise FileNotFoundError
+        return state
+
+    @property
+    def size(self) -> int:
+        return self._state.size
+
     def _open(self) -> pa.NativeFile:
-        filesystem, path, _ = self._location
-        return filesystem.open_input_file(path) if filesystem else pa.OSFile(path)
+        state, file = self._state, self._location.open()
+        if self._location.state() != state:
+            raise self.error(f"{self.name} was replaced while it was in use. Open it again.")
+        return file
 
 
 class ParquetRows(_FileRows):
@@ -181,13 +193,13 @@ class FeatherRows(_FileRows):
         return read
 
 
-def spool(name: str, stream: pa.RecordBatchReader) -> Rows:
+def spool(name: str, stream: pa.RecordBatchReader, in_memory: int = 1 << 25) -> Rows:
     """A stream that can be read only once, kept in memory if small and else on disk."""
     batches, size = [], 0
     try:
         for batch in stream:
             batches.append(batch)
-            if (size := size + batch.nbytes) > _MEMORY_BYTES:
+            if (size := size + batch.nbytes) > in_memory:
                 break
         else:
             return MemoryRows(name, pa.Table.from_batches(batches, stream.schema))

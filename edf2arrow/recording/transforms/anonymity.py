@@ -104,17 +104,21 @@ def _birthdate(header: Header) -> dt.date | None:
     return dt.date(UNKNOWN_START.year - min(age, _OLDEST), 1, 1)
 
 
+def keepable(keep: Iterable[str] | str) -> set[str]:
+    words = {word.strip().lower() for word in (keep.split(",") if isinstance(keep, str) else keep)}
+    for word in words - {""}:
+        check_choice("What to keep", word, KEEPABLE)
+    return words - {""}
+
+
 class Anonymous(Derived):
     def __init__(self, parent: Feed, keep: Iterable[str] | str) -> None:
-        words = keep.split(",") if isinstance(keep, str) else keep
-        self._keep = {word.strip().lower() for word in words} - {""}
-        for word in self._keep:
-            check_choice("What to keep", word, KEEPABLE)
+        self._keep = keepable(keep)
         super().__init__(parent, None)
         old, self.scrub = parent.header, Scrubber(parent.header)
         steps = (step.split()[0] for step in parent.history)
         self.history = (*steps, " ".join(["anonymize", *sorted(self._keep)]))
-        self.name, self.origin = "<anonymized>", None
+        self.name, self.origin, self.file_name = "<anonymized>", None, None
         patient = Patient(
             sex=old.patient.sex if "sex" in self._keep else None,
             birthdate=_birthdate(old) if "age" in self._keep else None,

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
+from typing import Any
 
 from edf2arrow.edf.annotations import Annotation
 from edf2arrow.edf.numbers import EXACT, to_decimal
@@ -37,7 +38,7 @@ class Window(Derived):
     ) -> None:
         super().__init__(parent, f"slice {start} to {stop}")
         self._start, self._stop, self._segment = start, stop, segment
-        self.keeps_record_duration = False
+        self.keeps_record_duration, self.window = False, (start, stop)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -53,26 +54,37 @@ class Window(Derived):
         return [a for a in self.parent.annotations if overlaps(a, self._start, self._stop)]
 
 
-def _seconds(feed: Feed, moment: Moment | None, what: str) -> Fraction | None:
-    if moment is None or (
-        isinstance(moment, float) and math.isinf(moment) and (moment > 0) == (what == "stop")
-    ):
+def _parse(moment: Moment | None, what: str) -> Fraction | dt.datetime | None:
+    if moment is None or moment == (math.inf if what == "stop" else -math.inf):
         return None
     if isinstance(moment, str) and moment[4:5] == "-" and moment[:4].isdigit():
-        moment = clock.local_time(moment, what)
+        moment = clock.moment(moment, what)
     if not isinstance(moment, dt.datetime):
         return clock.exact(moment, what)
-    if feed.start_time is None:
-        raise OptionError(f"{feed.name} has no known start time, so give {what} in seconds.")
     if moment.tzinfo:
         raise OptionError(f"EDF has no time zone, so give {what} as on the recorder's clock.")
+    return moment
+
+
+def check_window(start: Moment | None, stop: Moment | None) -> None:
+    first: Any = _parse(start, "start")
+    last: Any = _parse(stop, "stop")
+    if None not in (first, last) and type(first) is type(last) and first > last:
+        raise OptionError(f"The window starts at {start}, after it stops at {stop}.")
+
+
+def _seconds(feed: Feed, given: Moment | None, what: str) -> Fraction | None:
+    moment = _parse(given, what)
+    if not isinstance(moment, dt.datetime):
+        return moment
+    if feed.start_time is None:
+        raise OptionError(f"{feed.name} has no known start time, so give {what} in seconds.")
     return clock.exact(moment - feed.start_time, what)
 
 
 def window(feed: Feed, start: Moment | None, stop: Moment | None) -> Feed:
+    check_window(start, stop)
     first, last = _seconds(feed, start, "start"), _seconds(feed, stop, "stop")
-    if first is not None and last is not None and first > last:
-        raise OptionError(f"The window starts at {start}, after it stops at {stop}.")
     return feed if first is None and last is None else Window(feed, first, last)
 
 

@@ -70,7 +70,9 @@ def export(
         with atomic_file(target, overwrite) as file:
             return fill_file(file)
 
-    to_path, origin, notes = isinstance(target, str | os.PathLike), feed.origin, []
+    to_path, origin = isinstance(target, str | os.PathLike), feed.origin
+    notes = origin.remarks() if origin else []
+    reason = "it was selected, filtered or de-identified"
     if isinstance(target, str | os.PathLike):
         check_target(target, overwrite)
         if os.path.exists(target) and any(_same_file(path, target) for path in feed.paths):
@@ -85,14 +87,12 @@ def export(
                 # What went to a file object cannot be taken back, so it is proved first.
                 copy_original(origin, None)
             size, sha256 = write(lambda file: copy_original(origin, file))
-            return WriteReport(feed.header.variant, size, identical=True, sha256=sha256)
+            return WriteReport(feed.header.variant, size, True, sha256, notes=notes)
         except AlteredError as error:
-            notes.append(
-                f"The lake no longer gives the source ({error}), so its tables were written."
-            )
+            reason = str(error)
+            notes.append(f"The lake no longer gives the source: {reason}.")
     if original:
-        reason = notes[0] if notes else "It was selected, filtered or de-identified."
-        raise WriteError(f"The original of {feed.name} cannot be had. {reason.split(', so ')[0]}")
+        raise WriteError(f"The original of {feed.name} cannot be had: {reason}.")
     strict = StrictFile(feed, repair=repair, fill=fill, clip=clip)
     known = origin.sha256 if origin else None
     size, sha256 = write(lambda file: _pour(strict.chunks(), file, hashed=bool(known)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from edf2arrow.edf import limits
 from edf2arrow.edf.annotations import Annotation
-from edf2arrow.edf.calibration import Calibration, Samples, is_digital, storable_range
+from edf2arrow.edf.calibration import STRIDE, Calibration, Samples, is_digital, storable_range
 from edf2arrow.edf.header import Signal
 from edf2arrow.edf.numbers import field_text, round_to_field, to_decimal
 from edf2arrow.errors import WriteError
@@ -17,7 +17,6 @@ from edf2arrow.recording.values import physical
 from edf2arrow.recording.writing.survey import Spread, survey
 
 MISSING = "Missing data"
-_STRIDE = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,14 @@ class Scaling:
             (0, 2**24 - 1) if written.is_status else (written.digital_min, written.digital_max)
         )
         result, error = np.empty(len(samples), np.int32), 0.0
-        for start in range(0, len(samples), _STRIDE):
-            values = physical(self.source, samples[start : start + _STRIDE])
+        for start in range(0, len(samples), STRIDE):
+            values = physical(self.source, samples[start : start + STRIDE])
             if self.fill is not None:
                 values = np.where(np.isfinite(values), values, self.fill)
             # A trigger channel that leaves BDF keeps its codes, and loses the system bits.
             leaving = self.source.is_status and not written.is_status
             nearest = scale.nearest(values % 2**16 if leaving else values)
-            result[start : start + _STRIDE] = nearest.clip(float(low), float(high), out=nearest)
+            result[start : start + STRIDE] = nearest.clip(float(low), float(high), out=nearest)
             if not self.exact:
                 deviation = scale.physical(nearest)
                 deviation -= values

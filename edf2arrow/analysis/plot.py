@@ -1,0 +1,167 @@
+"""A picture of a recording: a hypnogram, the annotations, and stacked traces."""
+
+import io
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+
+from edf2arrow.analysis.envelope import traces
+from edf2arrow.analysis.labels import sleep_stage
+from edf2arrow.edf.annotations import Annotation
+from edf2arrow.recording.feed import Feed
+from edf2arrow.text import printable
+
+_WIDTH, _COLUMNS = 13, 1600
+_STAGES = ("N4", "N3", "N2", "N1", "N", "R", "W", "?")
+_EVENT_ROWS = 12
+_INK, _EVENT, _GAP = "#1f4e79", "#c55a11", "#e4e4e4"
+
+
+class _Picture(Figure):
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with warnings.catch_warnings():
+            # A letter that the font lacks shows as a box, which says as much.
+            warnings.filterwarnings("ignore", "(Glyph .* missing|Matplotlib currently does not)")
+            super().savefig(*args, **options)
+
+    def _repr_png_(self) -> bytes:
+        """Notebooks draw a figure by themselves only after pyplot was imported."""
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
+def _literal(text: str, width: int) -> str:
+    text = printable(text)
+    return (text if len(text) <= width else f"{text[: width - 1]}…").replace("$", r"\$")
+
+
+def _name_rows(axes: Axes, names: Sequence[str], size: float = 8) -> None:
+    axes.set_yticks(range(len(names)), [_literal(name, 32) for name in names], fontsize=size)
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+
+
+def _hypnogram(axes: Axes, stages: list[tuple[Annotation, str]], end: float, unit: float) -> None:
+    seen = {stage for _, stage in stages} | {"W", "R", "N1", "N2", "N3"}
+    rows = [stage for stage in reversed(_STAGES) if stage in seen]
+    nexts = [float(a.onset) for a, _ in stages[1:]] + [end]
+    points = []
+    for (annotation, stage), following in zip(stages, nexts, strict=True):
+        onset, row = float(annotation.onset), rows.index(stage)
+        stop = onset + float(annotation.duration) if annotation.duration else following
+        points += [(onset / unit, row), (stop / unit, row)]
+        points += [] if abs(following - stop) < 1e-3 else [(np.nan, row)]
+    axes.plot(*np.array(points).T, color=_INK, linewidth=1.2)
+    _name_rows(axes, rows)
+
+
+def _event_rows(events: Sequence[Annotation]) -> list[str]:
+    """The most frequent texts; the last row takes all others."""
+    counts = Counter(event.text for event in events)
+    if len(counts) <= _EVENT_ROWS:
+        return list(counts)
+    rest = f"{len(counts) - _EVENT_ROWS + 1:,} other texts"
+    return [*(text for text, _ in counts.most_common(_EVENT_ROWS - 1)), rest]
+
+
+def _events(axes: Axes, events: Sequence[Annotation], unit: float) -> None:
+    names = _event_rows(events)
+    rows = {name: row for row, name in enumerate(names)}
+    marks = [
+        (
+            float(e.onset) / unit,
+            float(e.onset + (e.duration or 0)) / unit,
+            rows.get(e.text, len(names) - 1),
+        )
+        for e in events
+    ]
+    boxes = [[(a, y - 0.3), (b, y - 0.3), (b, y + 0.3), (a, y + 0.3)] for a, b, y in marks]
+    axes.add_collection(
+        PolyCollection(boxes, facecolor=f"{_EVENT}66", edgecolor=_EVENT, linewidth=0.9)
+    )
+    _name_rows(axes, names)
+
+
+def _signals(axes: Axes, feed: Feed, unit: float, size: float) -> None:
+    lines, scales = traces(feed, _COLUMNS), []
+    style = {"linewidth": 0.5} if feed.header.record_duration else {"marker": ".", "linestyle": ""}
+    for row, signal in enumerate(feed.sampled):
+        times, values = lines[signal.index]
+        finite = values[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if len(finite) else (0, 0)
+        heights = (values - (low + high) / 2) / (high - low or 1)
+        axes.plot(times / unit, row - 0.9 * heights, color=_INK, **style)
+        digits = next((n for n in range(4, 10) if f"{low:.{n}g}" != f"{high:.{n}g}"), 4)
+        span = " to ".join(
+            dict.fromkeys(f"{float(f'{end:.{digits}g}'):.10g}" for end in (low, high))
+        )
+        scales.append(f"{span} {signal.unit}" if len(finite) else "no samples")
+    _name_rows(axes, [feed.columns[signal.index] for signal in feed.sampled], size)
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(
+        range(len(scales)), [_literal(s, 40) for s in scales], fontsize=size, color="#555"
+    )
+    right.tick_params(length=0)
+
+
+def _extent(feed: Feed) -> tuple[float, float]:
+    first, last = map(float, feed.timeline.bounds)
+    if feed.annotations and not feed.sampled:
+        first = float(feed.annotations[0].onset)
+        last = max(float(a.onset + (a.duration or 0)) for a in feed.annotations)
+        if window := feed.window:
+            first = first if window[0] is None else float(window[0])
+            last = last if window[1] is None else float(window[1])
+    return first, last if last > first else first + 1
+
+
+def plot(feed: Feed, title: str) -> Figure:
+    staged = [(a, sleep_stage(a.text)) for a in feed.annotations]
+    stages, events = [(a, s) for a, s in staged if s], [a for a, s in staged if not s]
+    first, last = _extent(feed)
+    unit, name = (
+        (3600, "h") if last - first > 7200 else (60, "min") if last - first > 600 else (1, "s")
+    )
+    count = len(feed.sampled)
+    row = min(max(9 / max(count, 1), 0.15), 0.7, 200 / max(count, 1))
+    heights = {
+        "stages": 1.2 * bool(stages),
+        "events": 0.1 + 0.18 * len(_event_rows(events)) if events else 0,
+        "signals": row * count,
+    }
+    heights = {part: height for part, height in heights.items() if height} or {"nothing": 1}
+    figure = _Picture((_WIDTH, sum(heights.values()) + 1.1), dpi=120, layout="constrained")
+    grid = figure.subplots(
+        len(heights), sharex=True, squeeze=False, height_ratios=list(heights.values())
+    )
+    panels = dict(zip(heights, grid[:, 0], strict=True))
+    if stages:
+        _hypnogram(panels["stages"], stages, last, unit)
+    if events:
+        _events(panels["events"], events, unit)
+    if count:
+        axes, timeline = panels["signals"], feed.timeline
+        _signals(axes, feed, unit, min(8, 48 * row))
+        ends = [(timeline.end(a), timeline.onset(b)) for a, b in pairwise(timeline.segments)]
+        gaps = [
+            (float(a) / unit, float(b - a) / unit)
+            for a, b in ends
+            if b > a and timeline.record_duration
+        ]
+        axes.broken_barh(gaps, (-1, count + 1), color=_GAP, linewidth=0, zorder=0)
+    for axes in panels.values():
+        axes.grid(axis="x", color="#0000001a")
+    margin = (last - first) / 300
+    axes.set_xlim((first - margin) / unit, (last + margin) / unit)
+    axes.ticklabel_format(axis="x", useOffset=False)
+    since = f" since {feed.start_time:%Y-%m-%d %H:%M:%S}" if feed.start_time else ""
+    axes.set_xlabel(f"Time ({name}){since}")
+    grid[0, 0].set_title(_literal(title, 100), loc="left", fontsize=11)
+    return figure

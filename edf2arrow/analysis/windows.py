@@ -1,0 +1,116 @@
+"""Where epochs lie, and reading many of them at once."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edf2arrow.edf.calibration import Samples
+from edf2arrow.edf.header import Signal
+from edf2arrow.recording.feed import Feed
+from edf2arrow.recording.timeline import Segment, Timeline, sample_at
+from edf2arrow.recording.values import convert
+
+
+class Window(NamedTuple):
+    """It starts at the position `start`, and has samples only where `segment` has."""
+
+    segment: Segment
+    start: Fraction
+    event: str | None = None
+
+
+class Grid:
+    """Windows in even steps from the start of each segment. Lengths are in records."""
+
+    def __init__(self, timeline: Timeline, length: Fraction, step: Fraction, pad: bool) -> None:
+        self._segments, self._step = timeline.segments, step
+        counts = []
+        for _, start, stop in self._segments:
+            whole = max((stop - start - length) // step + 1, 0)
+            # One short window at most, and only for samples that no whole one holds.
+            left = not whole or (whole - 1) * step + length < stop - start
+            counts.append(whole + (pad and left and whole * step < stop - start))
+        self._edges = [0, *accumulate(counts)]
+
+    def __len__(self) -> int:
+        return self._edges[-1]
+
+    def __getitem__(self, number: int) -> Window:
+        place = bisect_right(self._edges, number) - 1
+        segment = self._segments[place]
+        return Window(segment, segment.start + (number - self._edges[place]) * self._step)
+
+
+def around_events(
+    timeline: Timeline,
+    events: Iterable[tuple[Fraction, str]],
+    offset: Fraction,
+    count: int,
+    length: int,
+    pad: bool,
+) -> list[Window]:
+    """Windows of `length` samples, from the sample nearest to each event plus `offset`."""
+    segments, windows = sorted(timeline.segments, key=timeline.onset), []
+    for onset, text in events:
+        place = bisect_right(segments, onset, key=timeline.onset) - 1
+        if place < 0 or onset > timeline.end(segments[place]):
+            continue
+        segment = segments[place]
+        first = math.floor(
+            (onset + offset - segment.shift) / timeline.record_duration * count + Fraction(1, 2)
+        )
+        held = segment.samples(count)
+        inside = min(first + length, held.stop) - max(first, held.start)
+        if inside == length or (pad and inside > 0):
+            windows.append(Window(segment, Fraction(first, count), text))
+    return windows
+
+
+def _runs(windows: Sequence[Window], length: Fraction) -> Iterator[range]:
+    """Windows that are close enough together to be read at once."""
+    first = 0
+    for place in range(1, len(windows) + 1):
+        before, after = windows[place - 1], windows[min(place, len(windows) - 1)]
+        near = before.segment is after.segment and 0 <= after.start - before.start <= 2 * length
+        if place == len(windows) or not near:
+            yield range(first, place)
+            first = place
+
+
+class WindowReader:
+    """Reads windows of `length` records from signals of one rate, as (epoch, channel, sample)."""
+
+    def __init__(
+        self, feed: Feed, signals: Sequence[Signal], length: Fraction, dtype: np.dtype[Any]
+    ) -> None:
+        self._header, self._signals, self._read = feed.header, signals, feed.cursor(signals)
+        self._length, self._dtype = length, dtype
+        self._count = signals[0].samples_per_record
+        self.samples = math.floor(length * self._count)
+
+    def __call__(self, windows: Sequence[Window]) -> tuple[Samples, NDArray[np.bool_]]:
+        """The values, with 0 as padding, and which samples of each window are no padding."""
+        count, size = self._count, self.samples
+        data = np.zeros((len(windows), len(self._signals), size), self._dtype)
+        mask = np.zeros((len(windows), size), bool)
+        for run in _runs(windows, self._length):
+            held = windows[run.start].segment.samples(count)
+            firsts = [sample_at(windows[place].start, count) for place in run]
+            low, high = max(firsts[0], held.start), min(firsts[-1] + size, held.stop)
+            if low >= high:
+                continue
+            values = np.empty((len(self._signals), high - low), self._dtype)
+            parts = self._read(Fraction(low, count), Fraction(high, count))
+            for signal, part, row in zip(self._signals, parts, values, strict=True):
+                convert(self._header, signal, part, self._dtype, row)
+            for place, first in zip(run, firsts, strict=True):
+                start, stop = max(first, low), min(first + size, high)
+                data[place, :, start - first : stop - first] = values[:, start - low : stop - low]
+                mask[place, start - first : stop - first] = True
+        return data, mask

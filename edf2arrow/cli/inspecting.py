@@ -1,0 +1,151 @@
+"""`info` and `validate`."""
+
+import sys
+from collections import Counter
+from contextlib import closing
+from typing import Any
+
+import click
+
+from edf2arrow.cli import options as shared
+from edf2arrow.cli.printing import fail, say, say_json, say_table, size_text
+from edf2arrow.edf import validation
+from edf2arrow.edf.findings import Finding
+from edf2arrow.errors import Edf2ArrowError, SourceError
+from edf2arrow.facade.steps import Steps
+from edf2arrow.lake.feed import open_recording
+from edf2arrow.lake.sources import find_sources
+from edf2arrow.recording import catalogue, metadata, statistics
+from edf2arrow.recording.feed import Feed
+from edf2arrow.recording.locations import open_source
+from edf2arrow.recording.metadata import Json
+from edf2arrow.text import clock_time, plural
+
+_LISTED = 10
+
+
+def _overview(feed: Feed, stats: bool) -> Json:
+    summary = statistics.summarise(feed) if stats else {}
+    counts = {index: int(row["out_of_range_samples"] or 0) for index, row in summary.items()}
+    overview = metadata.describe(feed, counts or statistics.count_all_outside(feed))
+    for row in overview["channels"]:
+        row |= summary.get(row["signal_index"], {})
+    texts = Counter(annotation.text for annotation in feed.annotations)
+    overview["segments"] = catalogue.segment_rows(feed)
+    overview["annotations"] = {
+        "count": len(feed.annotations),
+        "texts": [{"text": text, "count": count} for text, count in texts.most_common()],
+    }
+    return overview
+
+
+def _section(
+    title: str, rows: list[Json], columns: dict[str, str], limit: int | None = None
+) -> None:
+    say()
+    say(title)
+    if rows:
+        say_table(
+            list(columns),
+            ([row[key] for key in columns.values()] for row in rows[:limit]),
+            indent="  ",
+        )
+    if limit and len(rows) > limit:
+        say(f"  and {len(rows) - limit:,} more; --json lists all")
+
+
+def _show(feed: Feed, overview: Json, stats: bool) -> None:
+    header, size = feed.header, overview["source"]["size"]
+    say(f"{feed.name}: {header.variant}{f', {size_text(size)}' if size else ''}")
+    gaps = overview["recorded_duration"] not in (0, overview["duration"])
+    recorded = f", of which {clock_time(overview['recorded_duration'])} recorded" if gaps else ""
+    facts = {
+        "patient": header.patient.text,
+        "recording": header.recording.text,
+        "start": feed.start_time or "unknown",
+        "duration": clock_time(overview["duration"]) + recorded,
+        "records": f"{overview['record_count']:,} of {float(header.record_duration):g} s",
+    }
+    for name, value in facts.items():
+        say(f"  {name:10} {value}".rstrip())
+    channels = overview["channels"]
+    columns = {"index": "signal_index", "label": "label", "group": "rate_group", "unit": "unit"}
+    columns |= {
+        f"{kind} {end}": f"{kind}_{end}"
+        for kind in ("physical", "digital")[: 2 - stats]
+        for end in ("min", "max")
+    }
+    columns |= {key: key for key in ("min", "mean", "max") if stats}
+    columns |= {
+        key: key for key in ("prefilter", "transducer") if any(row[key] for row in channels)
+    }
+    _section(plural(len(channels), "channel"), channels, columns)
+    groups = [group | {"signals": len(group["columns"])} for group in overview["rate_groups"]]
+    _section(
+        plural(len(groups), "rate group"),
+        groups,
+        {"name": "name", "signals": "signals", "rows": "rows"},
+    )
+    columns = {"onset": "onset", "duration": "duration", "records": "record_count"}
+    _section(plural(len(overview["segments"]), "segment"), overview["segments"], columns, _LISTED)
+    annotations = overview["annotations"]
+    texts = [row | {"text": row["text"][:100]} for row in annotations["texts"]]
+    _section(
+        plural(annotations["count"], "annotation"),
+        texts,
+        {"count": "count", "text": "text"},
+        _LISTED,
+    )
+    _section(plural(len(overview["findings"]), "finding"), [], {})
+    for finding in (Finding(**found) for found in overview["findings"]):
+        say(f"  {finding}; {finding.action}")
+
+
+@click.command(short_help="Show what a recording holds.")
+@click.argument("source")
+@shared.text("--id", "ID", "SOURCE is a lake; show this recording.")
+@shared.flag("--stats", "Read the samples, for each channel's min, mean and max.")
+@shared.reading
+@shared.as_json
+def info(source: str, id: str | None, stats: bool, as_json: bool, **options: Any) -> None:
+    """Show a recording's header, channels, rate groups, segments, annotations and findings."""
+    with closing(open_recording(source, id, Steps(shared.take_steps(options)))) as feed:
+        overview = _overview(feed, stats)
+        if as_json:
+            say_json(overview)
+        else:
+            _show(feed, overview, stats)
+
+
+@click.command(short_help="Check files against EDF, EDF+ and BDF+.")
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@shared.as_json
+def validate(sources: tuple[str, ...], as_json: bool) -> None:
+    """Check files, folders or globs against EDF, EDF+ and BDF+, and list every fault.
+
+    Exits with 1 unless all conform.
+    """
+    results = []
+    for entry in find_sources(sources):
+        findings, problem = [], None
+        try:
+            if entry.problem:
+                raise SourceError(entry.problem)
+            with closing(open_source(entry.source)) as source:  # type: ignore[arg-type]
+                findings = validation.check(source)
+        except Edf2ArrowError as error:
+            fail(problem := str(error))
+        conforms = not findings and not problem
+        results.append(
+            {"source": entry.shown, "conforms": conforms, "findings": findings, "error": problem}
+        )
+        if not as_json and not problem:
+            say(f"{entry.shown}: {'conforms' if conforms else 'does not conform'}")
+            for finding in findings:
+                say(f"  {finding}")
+    good = sum(result["conforms"] is True for result in results)
+    if as_json:
+        say_json(results)
+    elif len(results) > 1:
+        say(f"{good:,} of {len(results):,} files conform.")
+    sys.exit(0 if good == len(results) else 1)

@@ -1,0 +1,109 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
+
+import click
+
+from edf2arrow.errors import SourceError, require
+from edf2arrow.facade.reading import OUT_OF_RANGE
+from edf2arrow.facade.steps import StepOptions
+
+F = TypeVar("F", bound=Callable[..., Any])
+Decorator = Callable[[F], F]
+
+
+def together(*decorators: Decorator[Any]) -> Decorator[F]:
+    def decorate(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def flag(name: str, help: str) -> Decorator[F]:
+    return click.option(name, is_flag=True, help=help)
+
+
+def text(name: str, metavar: str, help: str, **more: Any) -> Decorator[F]:
+    return click.option(name, metavar=metavar, help=help, **more)
+
+
+def choice(
+    name: str, choices: tuple[str, ...], help: str, default: str | None = None
+) -> Decorator[F]:
+    return click.option(
+        name, type=click.Choice(choices), default=default, show_default=True, help=help
+    )
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+overwrite: Decorator[Any] = flag("--overwrite", "Replace what is already there.")
+encoding: Decorator[Any] = text(
+    "--encoding", "NAME", "For text that is not UTF-8, such as cp1251 or shift_jis."
+)
+start_time: Decorator[Any] = text("--start-time", "TIME", "Set the start, as 2024-03-30T22:15:00.")
+
+reading: Decorator[Any] = together(encoding, flag("--force", "Read a file that looks damaged."))
+shaping: Decorator[Any] = together(
+    text(
+        "--annotations",
+        "FILE",
+        "Add those of an EDF+, CSV, BIDS events.tsv or NSRR XML file.",
+        multiple=True,
+    ),
+    flag("--triggers", "Add the triggers in BioSemi's Status to the annotations."),
+    choice("--out-of-range", OUT_OF_RANGE, "For samples beyond their digital limits.", "keep"),
+    text("--channels", "A,B", "Only these signals, by label, column name or index.", multiple=True),
+    text("--exclude", "A,B", "All signals but these.", multiple=True),
+    text("--channel-map", "FILE", "A CSV file of label, name and unit."),
+    text("--notch", "HZ", "Remove a frequency, such as the mains'.", type=float, multiple=True),
+    text("--highpass", "HZ", "Butterworth high-pass filter.", type=float),
+    text("--lowpass", "HZ", "Butterworth low-pass filter.", type=float),
+    text("--bandpass", "LOW HIGH", "Butterworth band-pass filter.", type=float, nargs=2),
+    text("--filter-order", "N", "Of the Butterworth filters.  [default: 4]", type=int),
+    text("--filter-channels", "A,B", "Filter only these signals.", multiple=True),
+    flag("--causal", "Filter forward only, not with zero phase."),
+    text("--resample", "HZ", "Bring all signals to one rate.", type=float),
+    text("--start", "TIME", "Begin at these seconds, at hh:mm:ss elapsed, or at a date and time."),
+    text("--stop", "TIME", "End before this time."),
+    text("--keep-annotations", "REGEX", "Drop the annotations that do not match."),
+)
+transforms: Decorator[Any] = together(
+    reading,
+    flag("--strict", "Fail on any finding."),
+    start_time,
+    shaping,
+    flag("--anonymize", "Remove the patient's details and the date."),
+    text("--keep", "age,sex,time", "What --anonymize spares."),
+)
+parallel: Decorator[Any] = together(
+    text(
+        "--jobs", "N", "Recordings at a time.  [default: one for each core]", type=click.IntRange(1)
+    ),
+    text("--scheduler", "ADDRESS", "Run on a Dask cluster, as tcp://host:8786."),
+)
+
+
+def take_steps(options: dict[str, Any]) -> StepOptions:
+    """Move the transforms out of a command's options."""
+    taken = {name: options.pop(name) for name in StepOptions.__annotations__ if name in options}
+    return cast(StepOptions, {name: value for name, value in taken.items() if value != ()})
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    require("distributed", "dask")
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout="10s", set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise SourceError(f"The Dask scheduler at {address} cannot be reached: {error}") from None
+    with client:
+        yield client

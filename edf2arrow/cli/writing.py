@@ -1,0 +1,156 @@
+"""`rebuild`, `build` and `edit`: the commands that write EDF or BDF."""
+
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import click
+
+from edf2arrow.cli import options as shared
+from edf2arrow.cli import printing
+from edf2arrow.cli.options import flag, text
+from edf2arrow.facade.building import from_tables, write_edf
+from edf2arrow.facade.recording import Recording, feed_of
+from edf2arrow.facade.steps import Steps
+from edf2arrow.files import check_target
+from edf2arrow.lake.lake import open_lake
+from edf2arrow.recording.tables.details import exact_rate
+from edf2arrow.recording.transforms.records import REMAINDERS
+
+_ERRORS_SHOWN = 5
+_WRITING = ("format", "fill", "clip", "repair", "original", "overwrite")
+
+_writing: shared.Decorator[Any] = shared.together(
+    shared.choice("--format", ("edf", "bdf"), "16 or 24 bits.  [default: by OUT's ending]"),
+    text("--fill", "VALUE", "Write this value for nulls, and annotate them.", type=float),
+    shared.overwrite,
+    shared.as_json,
+)
+_repair: shared.Decorator[Any] = flag(
+    "--repair", "Write a strictly conforming file from an odd one."
+)
+
+
+def _ending(name: str) -> str:
+    return os.path.splitext(name.lower().removesuffix(".gz"))[1][1:]
+
+
+def _write(recording: Recording, out: str, options: dict[str, Any], source: str | None) -> None:
+    """`source` is the name of the file that the recording came from, if it came from one."""
+    chosen = {name: options[name] for name in _WRITING if name in options}
+    # A file whose own ending was wrong keeps its sample width under that ending.
+    if (
+        not chosen["format"]
+        and _ending(out) in ("edf", "bdf")
+        and _ending(out) != _ending(source or "")
+    ):
+        chosen["format"] = None if chosen.get("original") else _ending(out)
+    if out == "-" and (options["as_json"] or sys.stdout.isatty()):
+        raise click.UsageError("- writes the recording to a pipe; give one, and leave --json out.")
+    report = write_edf(recording, sys.stdout.buffer if out == "-" else out, **chosen)
+    for note in report.notes:
+        printing.remark(note)
+    if options["as_json"]:
+        printing.say_json(report)
+        return
+    say = printing.remark if out == "-" else printing.say
+    wrote = f"Wrote {out} ({report.variant}, {printing.size_text(report.size)})."
+    if report.identical:
+        say(f"{wrote} Its SHA-256 matches the source's: {report.sha256}")
+    else:
+        say(wrote if source is None else f"{wrote} It differs from the source.")
+    errors = sorted(report.quantisation_errors.items(), key=lambda item: -item[1])
+    if errors and (errors[0][1] or source is None):
+        listed = ", ".join(f"{error:.3g} in {name}" for name, error in errors[:_ERRORS_SHOWN])
+        say(f"Largest quantisation error: {listed}{', ...' if errors[_ERRORS_SHOWN:] else '.'}")
+
+
+@click.command(short_help="Write a lake's recording as EDF or BDF again.")
+@click.argument("lake")
+@click.argument("id")
+@click.argument("out")
+@_repair
+@flag("--original", "Write the source, without what was added at conversion.")
+@_writing
+def rebuild(lake: str, id: str, out: str, **options: Any) -> None:
+    """Write the recording ID as EDF or BDF: byte for byte its source, unless it was changed."""
+    recording = open_lake(lake)[id]
+    origin = feed_of(recording).origin
+    _write(recording, out, options, (origin.name if origin else None) or "")
+
+
+def _by_label(values: Sequence[str]) -> dict[str, str]:
+    return {label or "*": value for label, _, value in (item.rpartition("=") for item in values)}
+
+
+@click.command(short_help="Write tables as EDF+ or BDF+.")
+@click.argument("tables", metavar="TABLE...", nargs=-1, required=True)
+@click.argument("out")
+@text("--rate", "HZ", "For a table without times; once, or once for each table.", multiple=True)
+@text("--time-column", "NAME", "[default: time, or a column of timestamps]")
+@text("--annotations", "FILE", "A table of onset, duration and text.")
+@text("--unit", "[LABEL=]UNIT", "Of all signals, or of one.", multiple=True)
+@text(
+    "--range",
+    "[LABEL=]MIN:MAX",
+    "Of all signals, or of one.  [default: from the values]",
+    multiple=True,
+)
+@flag("--clip", "Clip values to their --range.")
+@shared.start_time
+@text("--patient", "TEXT", 'As EDF+ has it: "P017 F 02-MAY-1971 Name".')
+@text("--recording", "TEXT", 'As EDF+ has it: "Startdate X Study Technician Device".')
+@text("--record-duration", "SECONDS", "[default: near 1 s, to fit all rates]")
+@shared.encoding
+@_writing
+def build(tables: tuple[str, ...], out: str, **options: Any) -> None:
+    """Write Parquet, Feather or CSV tables, one for each sample rate, as EDF+ or BDF+."""
+    check_target(out, options["overwrite"])
+    if _ending(out) in ("csv", "tsv", "parquet", "feather"):
+        raise click.UsageError(f"The last path is the EDF file to write, not the table {out}.")
+    rates: list[Any] = [exact_rate(rate) for rate in options["rate"]]
+    ranges: Any = {
+        label: tuple(ends.split(":")) for label, ends in _by_label(options["range"]).items()
+    }
+    passed = (
+        "time_column",
+        "annotations",
+        "start_time",
+        "patient",
+        "recording",
+        "record_duration",
+        "encoding",
+    )
+    recording = from_tables(
+        list(tables),
+        rate=rates[0] if len(rates) == 1 else rates or None,
+        units=_by_label(options["unit"]),
+        ranges=ranges,
+        **{name: options[name] for name in passed},
+    )
+    _write(recording, out, options, None)
+
+
+@click.command(short_help="Select, cut, filter or de-identify a file.")
+@click.argument("source")
+@click.argument("out")
+@shared.transforms
+@text("--record-duration", "SECONDS", "Change the length of the data records.")
+@shared.choice("--remainder", REMAINDERS, "For what does not fill such a record.", "strict")
+@_repair
+@_writing
+def edit(source: str, out: str, **options: Any) -> None:
+    """Write SOURCE as another EDF or BDF file, through the same transforms as convert."""
+    steps = Steps(shared.take_steps(options))
+    with closing(steps.open(source)) as feed:
+        recording = Recording(steps.apply(feed))
+        findings = recording.findings
+        steps.check_strict(source, findings)
+        printing.remark_findings(source, findings)
+        if options["record_duration"] is not None:
+            recording = recording.with_record_duration(
+                options["record_duration"], remainder=options["remainder"]
+            )
+        _write(recording, out, options, feed.name)

@@ -1,0 +1,103 @@
+"""Recordings from tables, and EDF or BDF from recordings."""
+
+import datetime as dt
+import os
+from collections.abc import Sequence
+from typing import IO, Any, Literal
+
+from edf2arrow.edf.header import Investigation, Patient
+from edf2arrow.errors import OptionError, check_choice
+from edf2arrow.facade.reading import corrected
+from edf2arrow.facade.recording import Recording, feed_of
+from edf2arrow.files import StrPath
+from edf2arrow.recording import clock
+from edf2arrow.recording.feed import Feed, Kinship
+from edf2arrow.recording.tables import details
+from edf2arrow.recording.tables.events import read_annotations
+from edf2arrow.recording.tables.opening import open_rows
+from edf2arrow.recording.tables.table_feed import SignalTable, TableFeed
+from edf2arrow.recording.transforms.channels import with_sample_bytes
+from edf2arrow.recording.transforms.events import Annotated
+from edf2arrow.recording.writing.export import WriteReport, export
+
+_SAMPLE_BYTES = {"edf": 2, "bdf": 3}
+
+
+def from_tables(
+    tables: Any,
+    *,
+    rate: float | Sequence[float | None] | None = None,
+    time_column: str | None = None,
+    annotations: Any = None,
+    units: details.Units = None,
+    ranges: details.Ranges = None,
+    start_time: dt.datetime | str | None = None,
+    patient: Patient | str | None = None,
+    recording: Investigation | str | None = None,
+    record_duration: clock.Seconds | None = None,
+    encoding: str | None = None,
+) -> Recording:
+    """A recording from a table, or from a list with one table for each rate.
+
+    A table is a Parquet, Feather or CSV file, a pyarrow, pandas or Polars object, a dict of
+    columns, or any Arrow stream. It needs a time column or a `rate` (one, or one for each table).
+    `units` and `ranges` are one value for all signals, or values by label with "*" for the rest.
+    """
+    given = list(tables) if isinstance(tables, list | tuple) else [tables]
+    rates = list(rate) if isinstance(rate, list | tuple) else [rate] * len(given)
+    if not given or len(rates) != len(given):
+        raise OptionError(
+            f"There are {len(given)} table(s) and {len(rates)} rate(s); give a rate for each, or "
+            "none."
+        )
+    feed: Feed = TableFeed(
+        [
+            SignalTable(open_rows(table, f"Table {number}", encoding), time_column)
+            for number, table in enumerate(given, 1)
+        ],
+        [None if each is None else details.exact_rate(each) for each in rates],
+        units=units,
+        ranges=ranges,
+        patient=details.as_patient(patient),
+        recording=details.as_investigation(recording),
+        record_duration=record_duration,
+    )
+    feed = corrected(feed, start_time, "keep")
+    if annotations is not None:
+        feed = Annotated(feed, read_annotations(annotations, feed, encoding), replace=False)
+    return Recording(feed)
+
+
+def write_edf(
+    recording: Recording,
+    target: StrPath | IO[bytes],
+    *,
+    format: Literal["edf", "bdf"] | None = None,
+    overwrite: bool = False,
+    repair: bool = False,
+    original: bool = False,
+    fill: float | None = None,
+    clip: bool = False,
+) -> WriteReport:
+    """Write to a path, atomically, or to a binary file.
+
+    An untouched recording comes out as its source, byte for byte; any other, or any with `repair`,
+    as a strictly conforming file. `original` asks for the source even where annotations were added.
+    `format` sets 16 or 24 bits; without it they stay, except that a new `.bdf` file gets 24.
+    Nulls are errors unless `fill` gives their value, and values beyond a range unless `clip`.
+    """
+    if not isinstance(recording, Recording):
+        raise OptionError(
+            f"write_edf takes a Recording, not a {type(recording).__name__}. For a table, call "
+            "from_tables first."
+        )
+    feed = feed_of(recording)
+    named_bdf = isinstance(target, str | os.PathLike) and os.fspath(target).lower().endswith(".bdf")
+    if format is None and named_bdf and feed.kinship < Kinship.SAME and not original:
+        format = "bdf"
+    if format is not None:
+        check_choice("format", format, tuple(_SAMPLE_BYTES))
+        feed = with_sample_bytes(feed, _SAMPLE_BYTES[format])
+    return export(
+        feed, target, overwrite=overwrite, repair=repair, original=original, fill=fill, clip=clip
+    )

@@ -1,0 +1,106 @@
+"""The metadata documents: which recordings a lake has, and how each is stored."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from edf2arrow.errors import Edf2ArrowError, LakeError
+from edf2arrow.lake import layout
+from edf2arrow.lake.store import Store
+from edf2arrow.recording.metadata import Json
+from edf2arrow.text import suggest
+
+_HEAD = re.compile(
+    rb'\{\n"format_version": 1,\n"format": "(\w+)",\n"layout": "(\w+)",\n"values": "(\w+)"'
+)
+
+
+class Head(NamedTuple):
+    """What a document says first, so that it can be had without the rest."""
+
+    format: str
+    layout: str
+    values: str
+
+
+def ids(store: Store) -> list[str]:
+    names = store.names(layout.METADATA)
+    return sorted(
+        n.removesuffix(".json") for n in names if n.endswith(".json") and n[0] not in "._"
+    )
+
+
+def encode(document: Json) -> bytes:
+    """A line for each key, and for each item of its list."""
+
+    def text(value: Any) -> str:
+        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+    def lines(value: Any) -> str:
+        listed = isinstance(value, list) and value
+        return "[\n  " + ",\n  ".join(map(text, value)) + "\n]" if listed else text(value)
+
+    body = ",\n".join(f"{text(key)}: {lines(value)}" for key, value in document.items())
+    return f"{{\n{body}\n}}\n".encode(errors="backslashreplace")
+
+
+class DamagedError(LakeError):
+    """A document is not as it was written."""
+
+
+class _UnknownIdError(LakeError, KeyError):
+    __str__ = Exception.__str__
+
+
+def unknown_id(store: Store, id: object) -> LakeError:
+    return _UnknownIdError(f"{store.name} has no recording {id!r}. {suggest(str(id), ids(store))}")
+
+
+@contextmanager
+def trusting(store: Store, id: str) -> Iterator[None]:
+    """Around code that takes a document to be whole."""
+    try:
+        yield
+    except Edf2ArrowError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise DamagedError(
+            f"{store.at(layout.document_path(id)).shown} is damaged ({type(error).__name__}: "
+            f"{error}). Restore it, or convert the recording again with --overwrite."
+        ) from error
+
+
+def load(store: Store, id: str) -> Json | None:
+    raw = store.read(layout.document_path(id))
+    if raw is None:
+        return None
+    with trusting(store, id):
+        document: Json = json.loads(raw)
+        if document["format_version"] > layout.FORMAT_VERSION:
+            raise LakeError(
+                f"{store.name} has format version {document['format_version']}, and this edf2arrow "
+                f"reads up to {layout.FORMAT_VERSION}. Upgrade edf2arrow."
+            )
+        if document["format"] not in layout.FORMATS or document["layout"] not in layout.LAYOUTS:
+            raise ValueError("unknown format or layout")
+        return document
+
+
+def head(store: Store, id: str) -> Head | None:
+    """None if the document is gone or damaged. A newer version is refused."""
+    if match := _HEAD.match(store.read(layout.document_path(id), 128) or b""):
+        return Head(*(word.decode() for word in match.groups()))
+    try:
+        with trusting(store, id):
+            document = load(store, id)
+            return Head(*(document[key] for key in Head._fields)) if document else None
+    except DamagedError:
+        return None
+
+
+def lake_head(store: Store, known: list[str]) -> Head | None:
+    """The format and layout of a lake with these ids. On a local disk every version is checked."""
+    heads = filter(None, (head(store, id) for id in known))
+    return next(heads if store.root.filesystem else iter(list(heads)), None)

@@ -1,0 +1,154 @@
+"""One recording into a lake, unless it is there already."""
+
+import hashlib
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Literal
+
+from edf2arrow.edf.findings import Finding
+from edf2arrow.errors import LakeError, OptionError
+from edf2arrow.facade.steps import Steps
+from edf2arrow.lake import documents, staging
+from edf2arrow.lake.identity import Identifier
+from edf2arrow.lake.settings import Settings
+from edf2arrow.lake.sources import Entry
+from edf2arrow.lake.store import Store
+from edf2arrow.lake.workers import Progress
+from edf2arrow.lake.writing import write_recording
+from edf2arrow.recording.feed import Feed, Origin
+from edf2arrow.recording.locations import Location
+from edf2arrow.recording.metadata import Json
+from edf2arrow.recording.transforms.anonymity import Scrubber
+
+Status = Literal["converted", "skipped", "failed", "planned"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one source. `size` is the bytes that its files take in the lake."""
+
+    source: str
+    id: str | None
+    status: Status
+    reason: str | None = None
+    findings: list[Finding] = field(default_factory=list)
+    size: int | None = None
+
+
+def check_fits(store: Store, head: documents.Head | None, settings: Settings) -> None:
+    if head and (head.format, head.layout) != (settings.format, settings.layout):
+        raise LakeError(
+            f"{store.name} is a {head.format} lake in the {head.layout} layout, and a lake has one "
+            "format and layout. Leave --format and --layout out, or name another lake."
+        )
+
+
+def _sha256(origin: Origin | None) -> str | None:
+    if origin is None or origin.sha256 or origin.layout is None:
+        return origin.sha256 if origin else None
+    digest = hashlib.sha256()
+    for part in origin.original():
+        digest.update(part)
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class Job:
+    entry: Entry
+    id: str
+    store: Store
+    settings: Settings
+    steps: Steps
+    identifier: Identifier
+    overwrite: bool
+
+    def _identity(self) -> Json:
+        source = self.entry.source
+        history = source.history if isinstance(source, Feed) else ()
+        return {
+            "file": self.identifier.of_file(source) if isinstance(source, Location) else None,
+            "options": self.identifier.of_options(self.entry.companions, history),
+        }
+
+    def _outcome(self, status: Status, document: Json, reason: str | None = None) -> Outcome:
+        findings = [Finding(**finding) for finding in document["findings"]]
+        self.steps.check_strict(self.entry.shown, findings)
+        size = sum(file["size"] for file in document["files"])
+        return Outcome(self.entry.shown, self.id, status, reason, findings, size)
+
+    def _open(self, stack: ExitStack) -> Feed:
+        source = self.entry.source
+        if isinstance(source, Feed):
+            return source
+        assert source is not None
+        feed = self.steps.open(source)
+        stack.callback(feed.close)
+        return feed
+
+    def already_there(self) -> Outcome | None:
+        """None if the id is free. The source is read only if it was moved or touched."""
+        document = documents.load(self.store, self.id)
+        if document is None:
+            return None
+        ours = self._identity()
+        with documents.trusting(self.store, self.id):
+            theirs, files = dict(document["identity"]), [file["path"] for file in document["files"]]
+        same, fault = bool(ours["file"]) and ours["file"] == theirs["file"], None
+        if not same:
+            with ExitStack() as stack:
+                origin = self._open(stack).origin
+                sha256 = _sha256(origin) if theirs["content"] else None
+            if sha256 is None:
+                fault = "from a source that cannot be shown to be the same"
+            elif self.identifier.digest(sha256) != theirs["content"]:
+                fault = "from another source"
+        if not fault and ours["options"] != theirs["options"]:
+            fault = "made with other options"
+        if not fault and (missing := [path for path in files if not self.store.at(path).state()]):
+            fault = f"but its {missing[0]} is missing"
+        if fault:
+            raise LakeError(
+                f"{self.entry.shown}: {self.store.name} already has {self.id!r}, {fault}. "
+                "Replace it with --overwrite, or choose another --id."
+            )
+        return self._outcome(
+            "skipped", document, "already in the lake, from the same source and options"
+        )
+
+    def __call__(self, threads: int, progress: Progress) -> Outcome:
+        with staging.staging(self.store, self.id) as stage, ExitStack() as stack:
+            if not self.overwrite and (outcome := self.already_there()):
+                return outcome
+            identity, opened = self._identity(), self._open(stack)
+            if (
+                self.entry.named
+                and "anonymize" in self.steps.given
+                and Scrubber(opened.header)(self.id) != self.id
+            ):
+                raise OptionError(
+                    f"{self.entry.shown}: the id {self.id!r} holds a word from its header. Choose "
+                    "another."
+                )
+            feed = self.steps.apply(opened, self.entry.companions)
+            try:
+                document, sha256 = write_recording(
+                    feed, opened.origin, stage, self.settings, threads, progress
+                )
+            except OSError:
+                # Where there are no locks, a writer that won the race has cleared the stage.
+                if not self.overwrite and (outcome := self.already_there()):
+                    return outcome
+                raise
+            document["options"] = self.identifier.options
+            document["identity"] = identity | {"content": sha256 and self.identifier.digest(sha256)}
+            converted = self._outcome("converted", document)
+            if not self.overwrite and (outcome := self.already_there()):
+                return outcome
+            if other := self.store.any_name("metadata"):
+                check_fits(
+                    self.store,
+                    documents.head(self.store, other.removesuffix(".json")),
+                    self.settings,
+                )
+            stage.commit(document)
+            return converted

@@ -1,0 +1,172 @@
+"""`Lake`: a thin face over a store. Each method hands over to one module."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Unpack
+
+import pyarrow as pa
+
+from edf2arrow.analysis.features import Function, feature_set
+from edf2arrow.errors import LakeError
+from edf2arrow.facade import display
+from edf2arrow.facade.recording import Recording
+from edf2arrow.facade.steps import StepOptions, Steps
+from edf2arrow.files import StrPath
+from edf2arrow.lake import documents, layout, sql, staging, verifying
+from edf2arrow.lake.datasets import Tables
+from edf2arrow.lake.features import FeatureReport, write_features
+from edf2arrow.lake.feed import open_feed
+from edf2arrow.lake.progress import progress_bar
+from edf2arrow.lake.store import Store, open_store
+from edf2arrow.text import plural
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from edf2arrow.analysis.labels import Texts
+    from edf2arrow.analysis.measures import Bands
+    from edf2arrow.recording.clock import Seconds
+
+Ids = str | Iterable[str]
+
+
+class Lake:
+    """The complete recordings in a lake, by id. It always shows the lake as it is now."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._known = documents.lake_head(store, documents.ids(store))
+
+    @property
+    def _head(self) -> documents.Head:
+        self._known = self._known or documents.lake_head(self._store, self.ids)
+        return self._known or documents.Head("parquet", "wide", "float32")
+
+    @property
+    def format(self) -> str:
+        return self._head.format
+
+    @property
+    def layout(self) -> str:
+        return self._head.layout
+
+    @property
+    def ids(self) -> list[str]:
+        return documents.ids(self._store)
+
+    @property
+    def groups(self) -> list[str]:
+        """The rate groups of all recordings, fastest first."""
+        return self._tables().groups()
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.ids)
+
+    def __contains__(self, id: object) -> bool:
+        return id in self.ids
+
+    def __getitem__(self, id: str) -> Recording:
+        return Recording(open_feed(self._store, id))
+
+    def _summary(self) -> str:
+        groups = ", ".join(self.groups) or "no signals"
+        return (
+            f"Lake {self._store.name!r}: {plural(len(self), 'recording')}, {self.format}, {groups}"
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._summary()}>"
+
+    def _repr_html_(self) -> str:
+        return display.html_table(self._summary(), ["recording_id"], [[id] for id in self.ids])
+
+    def _tables(self) -> Tables:
+        return Tables(self._store, self._head)
+
+    def _chosen(self, ids: Ids) -> list[str]:
+        chosen, known = list(dict.fromkeys([ids] if isinstance(ids, str) else ids)), set(self.ids)
+        for id in chosen:
+            if id not in known:
+                raise documents.unknown_id(self._store, id)
+        return chosen
+
+    def dataset(self, name: str) -> Any:
+        """A rate group, or a table such as "annotations", as a `pyarrow.dataset.Dataset`.
+
+        Columns come together by name, with nulls where a recording lacks one.
+        """
+        return self._tables().unified(name)
+
+    def scan_polars(self, name: str) -> pl.LazyFrame:
+        """As `dataset`, for Polars."""
+        return self._tables().scan_polars(name)
+
+    def sql(self, query: str, parameters: Any = None) -> pa.Table:
+        """Run a DuckDB query on the lake's views. `parameters` fill its `?` or `$name` places."""
+        with sql.query(self._tables(), query, parameters) as reader:
+            return reader.read_all()
+
+    def verify(self, ids: Ids | None = None, *, progress: bool = False) -> verifying.VerifyReport:
+        """Prove that recordings are whole and as written, and name leftovers. Writes nothing."""
+        chosen = None if ids is None else self._chosen(ids)
+        with progress_bar(len(self if chosen is None else chosen), progress) as advance:
+            return verifying.verify(self._store, chosen, advance)
+
+    def remove(self, ids: Ids) -> None:
+        """Erase recordings entirely, with any leftovers. If one id is unknown, none is erased."""
+        chosen, known = list(dict.fromkeys([ids] if isinstance(ids, str) else ids)), set(self.ids)
+        for id in chosen:
+            if id not in known and not staging.has_leftovers(self._store, id, known):
+                raise documents.unknown_id(self._store, id)
+        for id in chosen:
+            staging.erase(self._store, id)
+
+    def features(
+        self,
+        target: StrPath,
+        epoch: Seconds = 30,
+        *,
+        ids: Ids | None = None,
+        step: Seconds | None = None,
+        labels: Texts | None = None,
+        bands: Bands | None = None,
+        functions: Mapping[str, Function] | None = None,
+        overwrite: bool = False,
+        jobs: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+        **steps: Unpack[StepOptions],
+    ) -> FeatureReport:
+        """Write `Recording.features` of every recording to one Parquet file, in parallel."""
+        wanted = feature_set(epoch, step, labels, bands, functions)
+        chosen = self.ids if ids is None else self._chosen(ids)
+        return write_features(
+            self._store,
+            chosen,
+            target,
+            wanted,
+            Steps(steps),
+            overwrite=overwrite,
+            jobs=jobs,
+            executor=executor,
+            progress=progress,
+        )
+
+
+def open_lake(path: StrPath, *, filesystem: Any = None) -> Lake:
+    """Open the lake at a path or URL, or on a pyarrow or fsspec filesystem."""
+    store = open_store(path, filesystem)
+    names = set(store.names(""))
+    if not names & {layout.METADATA, layout.STAGING, layout.SIGNALS, *layout.CATALOGUE}:
+        found = "has no metadata folder" if names else "is empty or does not exist"
+        raise LakeError(f"{store.name} is not a lake: it {found}. `edf2arrow convert` makes one.")
+    return Lake(store)
+
+
+def tables_of(lake: Lake) -> Tables:
+    """For the package's own sinks."""
+    return lake._tables()

@@ -1,0 +1,137 @@
+"""The source file of a recording in a lake, put together from its skeleton and its tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from edf2arrow.edf.capture import flesh_out
+from edf2arrow.edf.findings import Findings
+from edf2arrow.edf.header import Header
+from edf2arrow.edf.parsing import UnreadableHeaderError, parse_header
+from edf2arrow.edf.reader import RUN_BYTES, Layout
+from edf2arrow.edf.samples import Records, pack
+from edf2arrow.errors import LakeError
+from edf2arrow.lake import checksums, layout
+from edf2arrow.lake.holdings import read_catalogue
+from edf2arrow.lake.store import Store
+from edf2arrow.recording.feed import BLOCK_SAMPLES, AlteredError, Block, Origin, records_within
+from edf2arrow.recording.metadata import Json
+from edf2arrow.recording.values import exactly_digital
+from edf2arrow.recording.writing.export import copy_original
+from edf2arrow.threads import default_threads, ordered_map
+
+if TYPE_CHECKING:
+    from edf2arrow.lake.feed import LakeFeed
+
+
+class LakeOrigin(Origin):
+    def __init__(self, feed: LakeFeed, store: Store, id: str, document: Json) -> None:
+        self._feed, self._store, self._id, self._document = feed, store, id, document
+        self.name, self._size, self.sha256 = (
+            document["source"][k] for k in ("name", "size", "sha256")
+        )
+        parts = document["storage"]["source_layout"]
+        self._layout = Layout(**parts) if parts else None
+        self._sums = dict(document["storage"]["tables"])
+
+    @property
+    def size(self) -> int | None:
+        return None if self._size is None else int(self._size)
+
+    @property
+    def layout(self) -> Layout | None:
+        return self._layout
+
+    def table_is_as_written(self, name: str) -> bool:
+        table = read_catalogue(self._store, name, self._id, self._document["format"])
+        return bool(checksums.of_table(table) == self._sums[name])
+
+    def remarks(self) -> list[str]:
+        remarks = []
+        for name in ("channels", "segments", "recordings"):
+            try:
+                if not self.table_is_as_written(name):
+                    remarks.append(
+                        f"The {name} table was edited, but the header comes from the metadata "
+                        "document."
+                    )
+            except LakeError as error:
+                remarks.append(str(error))
+        return remarks
+
+    @contextmanager
+    def _skeleton(self) -> Iterator[Callable[[int], bytes]]:
+        location = self._store.at(layout.skeleton_path(self._id))
+        try:
+            stream = pa.CompressedInputStream(location.open(), "zstd")
+        except OSError:
+            raise AlteredError(f"{location.shown} is missing") from None
+
+        def read(size: int) -> bytes:
+            try:
+                return bytes(stream.read(size))
+            except (OSError, pa.ArrowException):
+                raise AlteredError(f"{location.shown} is damaged") from None
+
+        with stream:
+            yield read
+
+    def _runs(self, header: Header) -> Iterator[Records]:
+        feed, signals = self._feed, self._feed.sampled
+
+        def records(block: Block) -> Records:
+            result = np.empty((int(block.stop - block.start), header.record_bytes), np.uint8)
+            for signal, samples in zip(signals, block.samples, strict=True):
+                digital = exactly_digital(feed.header, signal, samples)
+                if digital is None:
+                    raise AlteredError(f"values of {feed.columns[signal.index]!r} were changed")
+                pack(digital, header.sample_bytes, result[:, header.byte_ranges[signal.index]])
+            return result
+
+        step = math.ceil(records_within(header.signals, BLOCK_SAMPLES))
+        return ordered_map(records, feed.blocks(signals, step), default_threads())
+
+    def original(self) -> Iterator[bytes | memoryview]:
+        if self._layout is None or self._feed.changes:
+            raise AlteredError(self._feed.changes[0] if self._feed.changes else "it was not kept")
+        if not self.table_is_as_written("annotations"):
+            raise AlteredError("the annotations were changed")
+        damaged = AlteredError(f"{self._store.at(layout.skeleton_path(self._id)).shown} is damaged")
+        with self._skeleton() as read:
+
+            def read_exactly(size: int) -> bytes:
+                if len(part := read(size)) < size:
+                    raise damaged
+                return part
+
+            head = read_exactly(self._layout.data_offset)
+            try:
+                header = parse_header(lambda at, size: head[at : at + size], Findings(), "latin-1")
+            except UnreadableHeaderError:
+                raise damaged from None
+            shapes = [
+                {(s.index, s.samples_per_record) for s in h.channels}
+                for h in (header, self._feed.header)
+            ]
+            if shapes[0] != shapes[1] or header.sample_bytes != self._feed.header.sample_bytes:
+                raise damaged
+            yield head
+            yield from flesh_out(header, self._layout, read_exactly, self._runs(header))
+
+    @contextmanager
+    def capture(self, write: Callable[[Any], object] | None) -> Iterator[Callable[[], str | None]]:
+        def finish() -> str | None:
+            if write:
+                copy_original(self, None)
+                with self._skeleton() as read:
+                    while part := read(RUN_BYTES):
+                        write(part)
+            return self.sha256
+
+        yield finish

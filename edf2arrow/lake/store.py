@@ -1,0 +1,210 @@
+"""The few file operations that a lake needs, on the local disk and on any other filesystem."""
+
+import errno
+import os
+import shutil
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import IO, Any
+
+import pyarrow as pa
+
+from edf2arrow.errors import LakeError
+from edf2arrow.files import StrPath, sync_folder
+from edf2arrow.recording.locations import Location, locate
+
+# Another process may remove a folder that it found empty, just after we made sure of it.
+_ATTEMPTS = 100
+
+
+class Store(ABC):
+    """Paths are relative to the lake, with forward slashes."""
+
+    def __init__(self, root: Location) -> None:
+        self.root, self.name = root, root.shown.rstrip("/") or "/"
+
+    def at(self, path: str) -> Location:
+        return Location(self.root.filesystem, f"{self.root.path}/{path}", f"{self.name}/{path}")
+
+    @contextmanager
+    def reporting(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, pa.ArrowException) as error:
+            full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            advice = " Make room, then run the same command again." if full else ""
+            reason = str(getattr(error, "strerror", None) or error).rstrip(".")
+            raise LakeError(f"{self.name} could not be {action}: {reason}.{advice}") from error
+
+    def read(self, path: str, size: int | None = None) -> bytes | None:
+        """None if there is no such file."""
+        with self.reporting("read"), suppress(FileNotFoundError), self.at(path).open() as file:
+            return bytes(file.read(size))
+        return None
+
+    @abstractmethod
+    def names(self, folder: str) -> list[str]:
+        """What a folder holds, sorted; nothing if it is missing."""
+
+    def any_name(self, folder: str) -> str | None:
+        """One of them, where that is quick however many there are."""
+        return None
+
+    @abstractmethod
+    def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
+        """A new file, which is on disk when the block ends."""
+
+    @abstractmethod
+    def move(self, path: str, target: str) -> None:
+        """The target is at any moment either what it was, or whole."""
+
+    @abstractmethod
+    def delete(self, path: str) -> None: ...
+
+    @abstractmethod
+    def delete_folder(self, folder: str) -> None: ...
+
+    def prune(self, folder: str) -> None:  # noqa: B027
+        """Remove a folder if it is empty, where that cannot take another writer's new file."""
+
+    def sync(self, folder: str) -> None:  # noqa: B027
+        """Make the changes to a folder's entries survive a power cut."""
+
+    def lock(self, path: str, wait: bool) -> AbstractContextManager[bool]:
+        """Keep other writers out, where the filesystem can. Gives whether that is certain."""
+        return nullcontext(False)
+
+
+class LocalStore(Store):
+    def names(self, folder: str) -> list[str]:
+        with self.reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(os.listdir(self.at(folder).path))
+        return []
+
+    def any_name(self, folder: str) -> str | None:
+        with suppress(FileNotFoundError), os.scandir(self.at(folder).path) as entries:
+            return next((entry.name for entry in entries), None)
+        return None
+
+    def _in_folder(self, path: str, action: Any) -> Any:
+        target = self.at(path).path
+        for _ in range(_ATTEMPTS):
+            with suppress(FileNotFoundError):
+                return action(target)
+            with suppress(FileNotFoundError, FileExistsError):
+                os.makedirs(os.path.dirname(target))
+        return action(target)
+
+    @contextmanager
+    def create(self, path: str) -> Iterator[IO[bytes]]:
+        with self._in_folder(path, lambda target: open(target, "xb")) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+
+    def move(self, path: str, target: str) -> None:
+        self._in_folder(target, lambda place: os.replace(self.at(path).path, place))
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self.at(path).path)
+
+    def delete_folder(self, folder: str) -> None:
+        shutil.rmtree(self.at(folder).path, ignore_errors=True)
+
+    def prune(self, folder: str) -> None:
+        with suppress(OSError):
+            os.rmdir(self.at(folder).path)
+
+    def sync(self, folder: str) -> None:
+        with suppress(FileNotFoundError):
+            sync_folder(self.at(folder).path)
+
+    @contextmanager
+    def lock(self, path: str, wait: bool) -> Iterator[bool]:
+        if sys.platform == "win32":
+            yield False
+            return
+        import fcntl
+
+        while True:
+            with self._in_folder(path, lambda target: open(target, "ab")) as file:
+                try:
+                    fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+                except OSError as error:
+                    if not isinstance(error, BlockingIOError):
+                        self.delete(path)
+                    break
+                # Each holder removes its file, so only the one that is in place counts.
+                if self._is_in_place(file, path):
+                    try:
+                        yield True
+                    finally:
+                        self.delete(path)
+                    return
+        yield False
+
+    def _is_in_place(self, file: IO[bytes], path: str) -> bool:
+        with suppress(FileNotFoundError):
+            return os.path.samestat(os.fstat(file.fileno()), os.stat(self.at(path).path))
+        return False
+
+
+class RemoteStore(Store):
+    @property
+    def _files(self) -> Any:
+        return self.root.filesystem
+
+    def names(self, folder: str) -> list[str]:
+        from pyarrow.fs import FileSelector
+
+        selector = FileSelector(self.at(folder).path.rstrip("/"), allow_not_found=True)
+        with self.reporting("read"), suppress(NotADirectoryError):
+            return sorted({info.base_name for info in self._files.get_file_info(selector)} - {""})
+        return []
+
+    def _make_room(self, path: str) -> str:
+        target = self.at(path).path
+        # Object stores need no folders, and would keep an empty object for each.
+        if self._files.type_name not in ("s3", "gcs"):
+            self._files.create_dir(target.rpartition("/")[0])
+        return target
+
+    def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
+        stream: IO[bytes] = self._files.open_output_stream(self._make_room(path), compression=None)
+        return stream
+
+    def move(self, path: str, target: str) -> None:
+        try:
+            self._files.move(self.at(path).path, self._make_room(target))
+        except FileNotFoundError:
+            raise
+        except (OSError, NotImplementedError):
+            # Some stores cannot move, and S3 copies no more than 5 GB by itself.
+            with self.at(path).open() as file:
+                try:
+                    with self.create(target) as copy:
+                        shutil.copyfileobj(file, copy, 1 << 24)
+                except BaseException:
+                    self.delete(target)
+                    raise
+            self.delete(path)
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self._files.delete_file(self.at(path).path)
+
+    def delete_folder(self, folder: str) -> None:
+        with suppress(FileNotFoundError):
+            self._files.delete_dir(self.at(folder).path)
+
+
+def open_store(where: StrPath, filesystem: Any = None) -> Store:
+    root = locate(where, filesystem)
+    if root.filesystem is not None:
+        return RemoteStore(root._replace(path=root.path.rstrip("/")))
+    if os.path.exists(root.path) and not os.path.isdir(root.path):
+        raise LakeError(f"{root.shown} is a file, and a lake is a folder. Name the lake's folder.")
+    return LocalStore(root._replace(path=os.path.abspath(root.path)))

@@ -1,0 +1,1 @@
+"""A Parquet writer for columns whose dictionary is known in advance. It knows nothing of EDF."""

@@ -1,0 +1,152 @@
+"""One column chunk as pages. The numbers in Thrift structs are the field ids of parquet.thrift."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from edf2arrow.parquet import dictionary
+from edf2arrow.parquet.dictionary import Array, Coded
+from edf2arrow.parquet.thrift import Value, binary, i32, i64, struct, varint
+
+CODECS = {"none": 0, "snappy": 1, "gzip": 2, "brotli": 4, "zstd": 6, "lz4": 7}
+PLAIN, RLE, RLE_DICTIONARY = 0, 3, 8
+PAGE_BYTES = 1 << 20
+
+_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
+_ENTROPY_CODED = ("gzip", "brotli", "zstd")
+
+
+class Plain(NamedTuple):
+    """Numbers, none of them NaN where `valid`. None there means that there are no nulls."""
+
+    values: Array
+    valid: Array | None = None
+
+
+class Repeated(NamedTuple):
+    text: str
+    rows: int
+
+
+Column = Coded | Plain | Repeated
+
+
+class Chunk(NamedTuple):
+    """Pages with their headers. `dictionary_size` is 0 where there is no dictionary page."""
+
+    parts: list[Any]
+    rows: int
+    size: int
+    plain_size: int
+    dictionary_size: int
+    statistics: Value
+
+
+class _Page(NamedTuple):
+    kind: int
+    values: int
+    encoding: int
+    body: list[Any]
+
+
+def _run(count: int, value: bytes) -> bytes:
+    return varint(count << 1) + value
+
+
+def _packed(count: int) -> bytes:
+    """The header of a bit-packed run, which holds whole groups of eight."""
+    return varint(-(-count // 8) << 1 | 1)
+
+
+def _levels(count: int, valid: Array | None) -> bytes:
+    if valid is None:
+        levels = _run(count, b"\1")
+    else:
+        levels = _packed(count) + np.packbits(valid, bitorder="little").tobytes()
+    return len(levels).to_bytes(4, "little") + levels
+
+
+def _plain_pages(values: Array, valid: Array | None) -> Iterator[_Page]:
+    step = PAGE_BYTES // values.itemsize
+    for start in range(0, len(values), step):
+        part = values[start : start + step]
+        mask = None if valid is None else valid[start : start + step]
+        stored = np.ascontiguousarray(part if mask is None else part[mask])
+        yield _Page(_DATA_PAGE, len(part), PLAIN, [_levels(len(part), mask), stored])
+
+
+def _dictionary_pages(entries: Array, indexes: Array) -> Iterator[_Page]:
+    yield _Page(_DICTIONARY_PAGE, len(entries), PLAIN, [entries])
+    width = indexes.itemsize
+    for start in range(0, len(indexes), PAGE_BYTES // width):
+        part = indexes[start : start + PAGE_BYTES // width]
+        head = _levels(len(part), None) + bytes([8 * width]) + _packed(len(part))
+        yield _Page(
+            _DATA_PAGE, len(part), RLE_DICTIONARY, [head, part, bytes(-len(part) % 8 * width)]
+        )
+
+
+def _constant_pages(entry: bytes, count: int) -> list[_Page]:
+    body = [_levels(count, None), b"\1", _run(count, b"\0")]
+    return [
+        _Page(_DICTIONARY_PAGE, 1, PLAIN, [entry]),
+        _Page(_DATA_PAGE, count, RLE_DICTIONARY, body),
+    ]
+
+
+def _statistics(values: Array, nulls: int) -> Value:
+    if not len(values):
+        return struct({3: i64(nulls)})
+    ends = np.array([values.min(), values.max()])
+    if ends.dtype.kind == "f":
+        # The format asks for -0.0 as a least and +0.0 as a greatest zero.
+        ends = np.where(ends == 0, np.array([-0.0, 0.0], ends.dtype), ends)
+    return struct({3: i64(nulls), 5: binary(ends[1].tobytes()), 6: binary(ends[0].tobytes())})
+
+
+def _pages(column: Column, compression: str) -> tuple[list[_Page], Value]:
+    if isinstance(column, Repeated):
+        text = column.text.encode()
+        pages = _constant_pages(len(text).to_bytes(4, "little") + text, column.rows)
+        return pages, struct({3: i64(0), 5: binary(text), 6: binary(text)})
+    if isinstance(column, Plain):
+        values, valid = column
+        held = values if valid is None else values[valid]
+        return list(_plain_pages(values, valid)), _statistics(held, len(values) - len(held))
+    low, high = int(column.codes.min()), int(column.codes.max())
+    ends = column.decode(np.array([low, high]))
+    if low == high:
+        pages = _constant_pages(ends[0].tobytes(), len(column.codes))
+    elif built := dictionary.build(column, low, high, compression in _ENTROPY_CODED):
+        pages = list(_dictionary_pages(*built))
+    else:
+        pages = list(_plain_pages(column.decode(column.codes), None))
+    return pages, _statistics(ends, 0)
+
+
+def encode(column: Column, compression: str) -> Chunk:
+    """A column of at least one row. Safe on any thread; the heavy steps release the GIL."""
+    pages, statistics = _pages(column, compression)
+    codec = None if compression == "none" else pa.Codec(compression.replace("lz4", "lz4_raw"))
+    parts: list[Any] = []
+    rows = size = plain_size = dictionary_size = 0
+    for kind, count, encoding, pieces in pages:
+        body = b"".join(pieces)
+        stored = codec.compress(body, asbytes=True) if codec else body
+        crc = zlib.crc32(stored)
+        # The checksum is stored as a signed number.
+        fields: dict[int, Value | None] = {1: i32(kind), 2: i32(len(body)), 3: i32(len(stored))}
+        fields[4] = i32(crc - (crc >> 31 << 32))
+        if kind == _DATA_PAGE:
+            fields[5] = struct({1: i32(count), 2: i32(encoding), 3: i32(RLE), 4: i32(RLE)})
+            rows += count
+        else:
+            fields[7] = struct({1: i32(count), 2: i32(encoding)})
+        _, header = struct(fields)
+        parts += [header, stored]
+        size, plain_size = size + len(header) + len(stored), plain_size + len(header) + len(body)
+        dictionary_size = size if kind == _DICTIONARY_PAGE else dictionary_size
+    return Chunk(parts, rows, size, plain_size, dictionary_size, statistics)

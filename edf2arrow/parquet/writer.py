@@ -1,0 +1,105 @@
+"""Row groups and the footer. The numbers in Thrift structs are the field ids of parquet.thrift."""
+
+import base64
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from edf2arrow.parquet.pages import CODECS, PLAIN, RLE, RLE_DICTIONARY, Chunk
+from edf2arrow.parquet.thrift import (
+    BINARY,
+    I32,
+    STRUCT,
+    Value,
+    binary,
+    boolean,
+    i32,
+    i64,
+    listed,
+    struct,
+)
+
+_MAGIC = b"PAR1"
+_TYPES = {"int32": 1, "int64": 2, "float": 4, "double": 5, "string": 6}
+_OPTIONAL, _UTF8, _TIMESTAMP_MICROS = 1, 0, 10
+_EMPTY = struct({})
+
+
+def _physical_type(kind: pa.DataType) -> Value:
+    return i32(_TYPES["int64" if pa.types.is_timestamp(kind) else str(kind)])
+
+
+def _element(field: pa.Field) -> Value:
+    fields: dict[int, Value | None] = {1: _physical_type(field.type), 3: i32(_OPTIONAL)}
+    fields[4] = binary(field.name.encode())
+    if field.type == pa.string():
+        fields |= {6: i32(_UTF8), 10: struct({1: _EMPTY})}
+    elif pa.types.is_timestamp(field.type):
+        zoned = field.type.tz is not None
+        timestamp = struct({1: boolean(zoned), 2: struct({2: _EMPTY})})
+        fields |= {6: i32(_TIMESTAMP_MICROS) if zoned else None, 10: struct({8: timestamp})}
+    return struct(fields)
+
+
+class Writer:
+    """Writes nullable columns of int32, int64, floats, strings and microsecond timestamps."""
+
+    def __init__(
+        self, write: Callable[[Any], object], schema: pa.Schema, compression: str, creator: str
+    ) -> None:
+        self._write, self._schema, self._creator = write, schema, creator
+        self._codec = i32(CODECS[compression])
+        self._columns = [
+            (_physical_type(field.type), listed(BINARY, [binary(field.name.encode())]))
+            for field in schema
+        ]
+        self._groups: list[Value] = []
+        self._offset, self._rows = len(_MAGIC), 0
+        write(_MAGIC)
+
+    def _place(self, chunk: Chunk, kind: Value, path: Value) -> Value:
+        offset = self._offset
+        for part in chunk.parts:
+            self._write(part)
+        self._offset += chunk.size
+        encodings = (PLAIN, RLE, RLE_DICTIONARY) if chunk.dictionary_size else (PLAIN, RLE)
+        metadata = {
+            1: kind,
+            2: listed(I32, [i32(encoding) for encoding in encodings]),
+            3: path,
+            4: self._codec,
+            5: i64(chunk.rows),
+            6: i64(chunk.plain_size),
+            7: i64(chunk.size),
+            9: i64(offset + chunk.dictionary_size),
+            11: i64(offset) if chunk.dictionary_size else None,
+            12: chunk.statistics,
+        }
+        return struct({2: i64(0), 3: struct(metadata)})
+
+    def add_row_group(self, chunks: Sequence[Chunk]) -> None:
+        """A chunk for each column, encoded with this writer's compression."""
+        start, (rows,) = self._offset, {chunk.rows for chunk in chunks}
+        placed = [self._place(c, *column) for c, column in zip(chunks, self._columns, strict=True)]
+        sizes = {2: i64(sum(chunk.plain_size for chunk in chunks)), 3: i64(rows)}
+        extent = {5: i64(start), 6: i64(self._offset - start)}
+        self._groups.append(struct({1: listed(STRUCT, placed), **sizes, **extent}))
+        self._rows += rows
+
+    def close(self) -> None:
+        root = struct({3: i32(0), 4: binary(b"schema"), 5: i32(len(self._schema))})
+        # Parquet has no time zones; Arrow readers find them in this entry.
+        arrow_schema = base64.b64encode(self._schema.serialize())
+        _, footer = struct(
+            {
+                1: i32(1),
+                2: listed(STRUCT, [root, *map(_element, self._schema)]),
+                3: i64(self._rows),
+                4: listed(STRUCT, self._groups),
+                5: listed(STRUCT, [struct({1: binary(b"ARROW:schema"), 2: binary(arrow_schema)})]),
+                6: binary(self._creator.encode()),
+                7: listed(STRUCT, [struct({1: _EMPTY})] * len(self._schema)),
+            }
+        )
+        self._write(footer + len(footer).to_bytes(4, "little") + _MAGIC)
