@@ -1,0 +1,73 @@
+"""Make the benchmark's recordings: `python inputs.py FOLDER`. Files that exist are kept."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.signal import lfilter
+
+NIGHT = [256] * 32 + [32] * 4 + [1] * 2
+ANNOTATION_BYTES = 60
+
+
+def header(rates, seconds, width):
+    family, half = ("EDF", 2**15) if width == 2 else ("BDF", 2**23)
+    physical = ("-500", "500") if width == 2 else ("-262144", "262143")
+    signals = [(f"S{n}", "", "uV", *physical, -half, half - 1, "", r, "") for n, r in enumerate(rates)]
+    signals.append((f"{family} Annotations", "", "", -1, 1, -half, half - 1, "", ANNOTATION_BYTES // width, ""))
+    fields = [
+        ("0" if width == 2 else "\xffBIOSEMI", 8),
+        ("X X X X", 80),
+        ("Startdate 01-JAN-2024 X X X", 80),
+        ("01.01.2422.00.00", 16),
+        (256 * (len(signals) + 1), 8),
+        (f"{family}+C", 44),
+        (seconds, 8),
+        (1, 8),
+        (len(signals), 4),
+    ]
+    for place, size in enumerate((16, 80, 8, 8, 8, 8, 8, 80, 8, 32)):
+        fields += [(signal[place], size) for signal in signals]
+    return "".join(str(value).ljust(size) for value, size in fields).encode("latin-1")
+
+
+def annotation_bytes(second):
+    stage = f"+{second}\x1530\x14Sleep stage {'W1232R'[second // 900 % 6]}\x14\0" * (second % 30 == 0)
+    return f"+{second}\x14\x14\0{stage}".encode().ljust(ANNOTATION_BYTES, b"\0")
+
+
+def write(path, rates, seconds, width=2, seed=0):
+    """AR(1) noise with coefficient 0.98 and innovations of 60 digital steps."""
+    if path.exists():
+        return
+    random, states = np.random.default_rng(seed), np.zeros((len(rates), 1))
+    partial = path.with_suffix(".part")
+    with partial.open("wb") as file:
+        file.write(header(rates, seconds, width))
+        for start in range(0, seconds, 100):
+            count, columns = min(100, seconds - start), []
+            for place, rate in enumerate(rates):
+                noise = random.normal(0, 60, count * rate)
+                values, states[place] = lfilter([1], [1, -0.98], noise, zi=states[place])
+                words = np.rint(values).astype("<i4").view(np.uint8).reshape(-1, 4)
+                columns.append(words[:, :width].reshape(count, -1))
+            lists = b"".join(map(annotation_bytes, range(start, start + count)))
+            columns.append(np.frombuffer(lists, np.uint8).reshape(count, -1))
+            file.write(np.hstack(columns))
+    partial.rename(path)
+
+
+def main(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    write(folder / "night.edf", NIGHT, 8 * 3600)
+    write(folder / "long.edf", NIGHT, 80 * 3600)
+    write(folder / "dense.bdf", [2048] * 64, 900, width=3)
+    write(folder / "small.edf", NIGHT, 10)
+    for count in (200, 2000):
+        (folder / f"many{count}").mkdir(exist_ok=True)
+        for number in range(count):
+            write(folder / f"many{count}" / f"r{number:04}.edf", [256] * 8 + [1], 60, seed=number)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,194 @@
+"""Time edf2arrow beside its peers, and print the figures as Markdown. Linux only.
+
+    python benchmarks/run.py [--chart docs/speed.png] [--real FILE] [CASE...]
+
+Routes take turns, so that a busy machine slows all alike. Trust only ratios from one run.
+"""
+
+import argparse
+import os
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+HERE = Path(__file__).parent
+PEERS = ["edfarray", "edfio", "pyedflib", "mne"]
+
+
+class Figures(NamedTuple):
+    seconds: float
+    peak: float
+    size: float
+
+
+def size_of(path):
+    return sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
+
+
+def run_once(command):
+    began = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True)
+    printed = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - began
+    if status:
+        raise SystemExit(f"Failed: {command}")
+    own = float(printed) if command[0] == HERE / "routes.py" and printed else None
+    return own or seconds, usage.ru_maxrss * 1024 / 1e6
+
+
+def ours(*arguments):
+    return ["-m", "edf2arrow", *arguments]
+
+
+class Bench:
+    def __init__(self, options, scratch):
+        self.inputs, self.real, self.repeats = options.inputs, options.real, options.repeats
+        self.out, self.lake, self.charted = scratch / "out", scratch / "lake", {}
+
+    def route(self, job, name, source):
+        return [HERE / "routes.py", job, name, source, self.out]
+
+    def clear(self, path):
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+    def fill_lake(self, source):
+        self.clear(self.lake)
+        run_once(ours("convert", source, self.lake))
+
+    def compare(self, title, commands, source=None, chart=False):
+        runs, sizes = {name: [] for name in commands}, {}
+        for _ in range(self.repeats):
+            for name, command in commands.items():
+                runs[name].append(run_once(command))
+                sizes[name] = size_of(self.out)
+                self.clear(self.out)
+        results = {
+            name: Figures(*map(statistics.median, zip(*runs[name], strict=True)), sizes[name])
+            for name in commands
+        }
+        first = next(iter(results.values())).seconds
+        print(f"\n### {title}\n\n| route | seconds | against the first | peak MB | output |")
+        print("|---|--:|--:|--:|--:|")
+        for name, (seconds, peak, size) in results.items():
+            share = f"{size / size_of(source):.2f} of the source" if source and size else ""
+            print(f"| {name} | {seconds:.3g} | {seconds / first:.2f} | {peak:,.0f} | {share} |", flush=True)
+        if chart:
+            self.charted[title] = results
+
+    def _to_parquet(self, title, source):
+        routes = ["edfarray+polars", "edfio+polars", *(f"{peer}+pyarrow" for peer in PEERS)]
+        commands = {"edf2arrow": ours("convert", source, self.out)}
+        commands |= {name: self.route("parquet", name, source) for name in routes}
+        self.compare(title, commands, source, chart=True)
+
+    def case_night(self):
+        self._to_parquet("The night to Parquet", self.inputs / "night.edf")
+
+    def case_bdf(self):
+        self._to_parquet("The BDF file to Parquet", self.inputs / "dense.bdf")
+
+    def case_options(self):
+        options = ["", "--values digital", "--writer pyarrow", "--compression none", "--format feather", "--layout long"]
+        for source in filter(None, [self.inputs / "night.edf", self.real]):
+            commands = {f"`convert {o}`".replace(" `", "`"): ours("convert", source, self.out, *o.split()) for o in options}
+            self.compare(f"Options, on {source.name}", commands, source)
+
+    def case_memory(self):
+        commands = {name: self.route("memory", name, self.inputs / "night.edf") for name in ["edf2arrow", *PEERS]}
+        self.compare("The night into memory as float32", commands, chart=True)
+
+    def case_write(self):
+        commands = {name: self.route("write", name, self.inputs / "night.edf") for name in ("edf2arrow", "edfio")}
+        self.compare("The night from memory to EDF+ (the writing alone)", commands)
+
+    def case_flat(self):
+        for name in ("night", "long"):
+            source = self.inputs / f"{name}.edf"
+            self.fill_lake(source)
+            commands = {
+                "`convert`": ours("convert", source, self.out),
+                "`rebuild`": ours("rebuild", self.lake, name, self.out),
+                "`verify`": ours("verify", self.lake),
+            }
+            self.compare(f"There and back, on {source.name}", commands)
+
+    def case_window(self):
+        commands = {name: self.route("window", "", self.inputs / name) for name in ("night.edf", "long.edf")}
+        self.compare("Opening a file and reading 30 s (within a running process)", commands)
+
+    def case_info(self):
+        self.compare("Start-up", {"`info` on a small file": ours("info", self.inputs / "small.edf")})
+
+    def case_features(self):
+        source, fast = self.inputs / "night.edf", ",".join(f"S{n}" for n in range(32))
+        self.fill_lake(source)
+        commands = {"edf2arrow": ours("features", self.lake, self.out, "--channels", fast), "mne": self.route("powers", "", source)}
+        self.compare("Band powers of the night", commands, chart=True)
+
+    def case_plot(self):
+        picture = self.lake.with_name("night.png")
+        self.compare("Drawing", {"`plot` of the night": ours("plot", self.inputs / "night.edf", picture, "--overwrite")})
+
+    def case_many(self):
+        minute = "select count(*), avg(value) from samples where recording_id = 'r0007' and time < 60"
+        catalogue = "select label, count(*) from channels join recordings using (recording_id) group by 1"
+        for count in (200, 2000):
+            source = self.inputs / f"many{count}"
+            self.fill_lake(source)
+            commands = {
+                "ingestion": ours("convert", source, self.out),
+                "rerun": ours("convert", source, self.lake),
+                "`open_lake` (within a running process)": self.route("opening", "", self.lake),
+                "catalogue query": ours("sql", self.lake, catalogue),
+                "one recording's minute from `samples`": ours("sql", self.lake, minute),
+            }
+            self.compare(f"{count:,} small recordings", commands)
+
+
+def draw(charted, path):
+    from matplotlib.figure import Figure
+
+    rows = [len(results) + 0.5 for results in charted.values()]
+    figure = Figure((9, 0.27 * sum(rows) + 0.55 * len(rows)), dpi=110, layout="constrained")
+    panels = figure.subplots(len(rows), 2, squeeze=False, sharey="row", height_ratios=rows)
+    for pair, (title, results) in zip(panels, charted.items(), strict=True):
+        colours = ["#c55a11" if name == "edf2arrow" else "#9db4c8" for name in results]
+        for axes, place, style in zip(pair, (0, 1), ("{:.2f} s", "{:,.0f} MB"), strict=True):
+            bars = axes.barh(list(results), [each[place] for each in results.values()], color=colours)
+            axes.bar_label(bars, fmt=style, padding=3, fontsize=9)
+            axes.set(xticks=[], frame_on=False, xmargin=0.22)
+            axes.tick_params(length=0, labelsize=9)
+            axes.set_title("peak memory" if place else title, loc="left", fontsize=10)
+        pair[0].invert_yaxis()
+    figure.savefig(path)
+
+
+def main():
+    cases = [name.removeprefix("case_") for name in vars(Bench) if name.startswith("case_")]
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(cases))
+    parser.add_argument("--inputs", type=Path, default=Path(tempfile.gettempdir()) / "edf2arrow-inputs", help="takes 6.2 GB")
+    parser.add_argument("--scratch", default="/dev/shm", help="takes 9 GB")
+    parser.add_argument("--real", type=Path, help="a real recording, for the sizes of its lakes")
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--chart", type=Path)
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(cases):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    subprocess.run([sys.executable, HERE / "inputs.py", options.inputs], check=True)
+    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
+        bench = Bench(options, Path(scratch))
+        for case in options.cases or cases:
+            getattr(bench, f"case_{case}")()
+    if options.chart:
+        draw(bench.charted, options.chart)
+
+
+if __name__ == "__main__":
+    main()
