@@ -13,8 +13,12 @@ ANNOTATION_BYTES = 60
 def header(rates, seconds, width):
     family, half = ("EDF", 2**15) if width == 2 else ("BDF", 2**23)
     physical = ("-500", "500") if width == 2 else ("-262144", "262143")
-    signals = [(f"S{n}", "", "uV", *physical, -half, half - 1, "", r, "") for n, r in enumerate(rates)]
-    signals.append((f"{family} Annotations", "", "", -1, 1, -half, half - 1, "", ANNOTATION_BYTES // width, ""))
+    signals = [
+        (f"S{n}", "", "uV", *physical, -half, half - 1, "", r, "") for n, r in enumerate(rates)
+    ]
+    signals.append(
+        (f"{family} Annotations", "", "", -1, 1, -half, half - 1, "", ANNOTATION_BYTES // width, "")
+    )
     fields = [
         ("0" if width == 2 else "\xffBIOSEMI", 8),
         ("X X X X", 80),
@@ -32,7 +36,9 @@ def header(rates, seconds, width):
 
 
 def annotation_bytes(second):
-    stage = f"+{second}\x1530\x14Sleep stage {'W1232R'[second // 900 % 6]}\x14\0" * (second % 30 == 0)
+    stage = f"+{second}\x1530\x14Sleep stage {'W1232R'[second // 900 % 6]}\x14\0" * (
+        second % 30 == 0
+    )
     return f"+{second}\x14\x14\0{stage}".encode().ljust(ANNOTATION_BYTES, b"\0")
 
 

@@ -21,7 +21,11 @@ def read_edfarray(source):
 def read_edfio(source):
     import edfio
 
-    file = edfio.read_bdf(source) if source.endswith(".bdf") else edfio.read_edf(source, lazy_load_data=False)
+    file = (
+        edfio.read_bdf(source)
+        if source.endswith(".bdf")
+        else edfio.read_edf(source, lazy_load_data=False)
+    )
     for signal in file.signals:
         yield signal.label, signal.sampling_frequency, signal.data
 
@@ -40,7 +44,9 @@ def open_mne(source, **options):
 
     if source.endswith(".bdf"):
         return mne.io.read_raw_bdf(source, verbose="error", **options)
-    return mne.io.read_raw_edf(source, include=[f"S{n}" for n in range(32)], verbose="error", **options)
+    return mne.io.read_raw_edf(
+        source, include=[f"S{n}" for n in range(32)], verbose="error", **options
+    )
 
 
 def read_mne(source):
@@ -121,11 +127,16 @@ def powers(_, source, out):
     import mne
 
     epochs = mne.make_fixed_length_epochs(open_mne(source), 30, preload=True, verbose="error")
-    spectrum = epochs.compute_psd("welch", n_fft=1024, n_overlap=512, window="hann", verbose="error")
+    spectrum = epochs.compute_psd(
+        "welch", n_fft=1024, n_overlap=512, window="hann", verbose="error"
+    )
     density, frequencies = spectrum.get_data(return_freqs=True)
     edges = [(0.5, 4), (4, 8), (8, 13), (13, 30), (30, 45)]
     with open(out, "wb") as file:
-        np.save(file, [density[..., (frequencies >= a) & (frequencies < b)].sum(-1) / 4 for a, b in edges])
+        np.save(
+            file,
+            [density[..., (frequencies >= a) & (frequencies < b)].sum(-1) / 4 for a, b in edges],
+        )
 
 
 def opening(_, source, __):

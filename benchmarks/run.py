@@ -32,7 +32,9 @@ def size_of(path):
 
 def run_once(command):
     began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        [sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True
+    )
     printed = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - began
@@ -77,7 +79,10 @@ class Bench:
         print("|---|--:|--:|--:|--:|")
         for name, (seconds, peak, size) in results.items():
             share = f"{size / size_of(source):.2f} of the source" if source and size else ""
-            print(f"| {name} | {seconds:.3g} | {seconds / first:.2f} | {peak:,.0f} | {share} |", flush=True)
+            print(
+                f"| {name} | {seconds:.3g} | {seconds / first:.2f} | {peak:,.0f} | {share} |",
+                flush=True,
+            )
         if chart:
             self.charted[title] = results
 
@@ -94,17 +99,33 @@ class Bench:
         self._to_parquet("The BDF file to Parquet", self.inputs / "dense.bdf")
 
     def case_options(self):
-        options = ["", "--values digital", "--writer pyarrow", "--compression none", "--format feather", "--layout long"]
+        options = [
+            "",
+            "--values digital",
+            "--writer pyarrow",
+            "--compression none",
+            "--format feather",
+            "--layout long",
+        ]
         for source in filter(None, [self.inputs / "night.edf", self.real]):
-            commands = {f"`convert {o}`".replace(" `", "`"): ours("convert", source, self.out, *o.split()) for o in options}
+            commands = {
+                f"`convert {o}`".replace(" `", "`"): ours("convert", source, self.out, *o.split())
+                for o in options
+            }
             self.compare(f"Options, on {source.name}", commands, source)
 
     def case_memory(self):
-        commands = {name: self.route("memory", name, self.inputs / "night.edf") for name in ["edf2arrow", *PEERS]}
+        commands = {
+            name: self.route("memory", name, self.inputs / "night.edf")
+            for name in ["edf2arrow", *PEERS]
+        }
         self.compare("The night into memory as float32", commands, chart=True)
 
     def case_write(self):
-        commands = {name: self.route("write", name, self.inputs / "night.edf") for name in ("edf2arrow", "edfio")}
+        commands = {
+            name: self.route("write", name, self.inputs / "night.edf")
+            for name in ("edf2arrow", "edfio")
+        }
         self.compare("The night from memory to EDF+ (the writing alone)", commands)
 
     def case_flat(self):
@@ -119,25 +140,43 @@ class Bench:
             self.compare(f"There and back, on {source.name}", commands)
 
     def case_window(self):
-        commands = {name: self.route("window", "", self.inputs / name) for name in ("night.edf", "long.edf")}
+        commands = {
+            name: self.route("window", "", self.inputs / name) for name in ("night.edf", "long.edf")
+        }
         self.compare("Opening a file and reading 30 s (within a running process)", commands)
 
     def case_info(self):
-        self.compare("Start-up", {"`info` on a small file": ours("info", self.inputs / "small.edf")})
+        self.compare(
+            "Start-up", {"`info` on a small file": ours("info", self.inputs / "small.edf")}
+        )
 
     def case_features(self):
         source, fast = self.inputs / "night.edf", ",".join(f"S{n}" for n in range(32))
         self.fill_lake(source)
-        commands = {"edf2arrow": ours("features", self.lake, self.out, "--channels", fast), "mne": self.route("powers", "", source)}
+        commands = {
+            "edf2arrow": ours("features", self.lake, self.out, "--channels", fast),
+            "mne": self.route("powers", "", source),
+        }
         self.compare("Band powers of the night", commands, chart=True)
 
     def case_plot(self):
         picture = self.lake.with_name("night.png")
-        self.compare("Drawing", {"`plot` of the night": ours("plot", self.inputs / "night.edf", picture, "--overwrite")})
+        self.compare(
+            "Drawing",
+            {
+                "`plot` of the night": ours(
+                    "plot", self.inputs / "night.edf", picture, "--overwrite"
+                )
+            },
+        )
 
     def case_many(self):
-        minute = "select count(*), avg(value) from samples where recording_id = 'r0007' and time < 60"
-        catalogue = "select label, count(*) from channels join recordings using (recording_id) group by 1"
+        minute = (
+            "select count(*), avg(value) from samples where recording_id = 'r0007' and time < 60"
+        )
+        catalogue = (
+            "select label, count(*) from channels join recordings using (recording_id) group by 1"
+        )
         for count in (200, 2000):
             source = self.inputs / f"many{count}"
             self.fill_lake(source)
@@ -160,7 +199,9 @@ def draw(charted, path):
     for pair, (title, results) in zip(panels, charted.items(), strict=True):
         colours = ["#c55a11" if name == "edf2arrow" else "#9db4c8" for name in results]
         for axes, place, style in zip(pair, (0, 1), ("{:.2f} s", "{:,.0f} MB"), strict=True):
-            bars = axes.barh(list(results), [each[place] for each in results.values()], color=colours)
+            bars = axes.barh(
+                list(results), [each[place] for each in results.values()], color=colours
+            )
             axes.bar_label(bars, fmt=style, padding=3, fontsize=9)
             axes.set(xticks=[], frame_on=False, xmargin=0.22)
             axes.tick_params(length=0, labelsize=9)
@@ -171,9 +212,16 @@ def draw(charted, path):
 
 def main():
     cases = [name.removeprefix("case_") for name in vars(Bench) if name.startswith("case_")]
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(cases))
-    parser.add_argument("--inputs", type=Path, default=Path(tempfile.gettempdir()) / "edf2arrow-inputs", help="takes 6.2 GB")
+    parser.add_argument(
+        "--inputs",
+        type=Path,
+        default=Path(tempfile.gettempdir()) / "edf2arrow-inputs",
+        help="takes 6.2 GB",
+    )
     parser.add_argument("--scratch", default="/dev/shm", help="takes 9 GB")
     parser.add_argument("--real", type=Path, help="a real recording, for the sizes of its lakes")
     parser.add_argument("--repeats", type=int, default=5)

@@ -1,58 +1,46 @@
-"""Stream EDF, EDF+, BDF and BDF+ recordings into Arrow, Parquet and Feather, and back."""
+"""Stream EDF, EDF+, BDF and BDF+ recordings into Arrow, Parquet and Feather, and back.
 
-from edf2arrow.analysis.epochs import Epochs
-from edf2arrow.edf.findings import Finding
-from edf2arrow.edf.header import Header, Investigation, Patient, Signal
-from edf2arrow.errors import (
-    Edf2ArrowError,
-    FormatError,
-    LakeError,
-    MissingExtraError,
-    OptionError,
-    QueryError,
-    SourceError,
-    TableError,
-    WriteError,
-)
-from edf2arrow.facade.building import from_tables, write_edf
-from edf2arrow.facade.reading import open, validate
-from edf2arrow.facade.recording import Recording
-from edf2arrow.lake.converting import ConvertReport, convert
-from edf2arrow.lake.features import FeatureReport
-from edf2arrow.lake.lake import Lake, open_lake
-from edf2arrow.lake.verifying import VerifyReport
-from edf2arrow.recording.writing.export import WriteReport
-from edf2arrow.recording.writing.live import EdfWriter
-from edf2arrow.version import __version__
+Names load on first use, so that a command imports only what it needs. `__init__.pyi` lists the
+same names for type checkers.
+"""
 
-__all__ = [
-    "ConvertReport",
-    "Edf2ArrowError",
-    "EdfWriter",
-    "Epochs",
-    "FeatureReport",
-    "Finding",
-    "FormatError",
-    "Header",
-    "Investigation",
-    "Lake",
-    "LakeError",
-    "MissingExtraError",
-    "OptionError",
-    "Patient",
-    "QueryError",
-    "Recording",
-    "Signal",
-    "SourceError",
-    "TableError",
-    "VerifyReport",
-    "WriteError",
-    "WriteReport",
-    "__version__",
-    "convert",
-    "from_tables",
-    "open",
-    "open_lake",
-    "validate",
-    "write_edf",
-]
+from importlib import import_module as _import
+
+_HOMES = {
+    "version": ["__version__"],
+    "errors": [
+        "Edf2ArrowError",
+        "FormatError",
+        "LakeError",
+        "MissingExtraError",
+        "OptionError",
+        "QueryError",
+        "SourceError",
+        "TableError",
+        "WriteError",
+    ],
+    "edf.findings": ["Finding"],
+    "edf.header": ["Header", "Investigation", "Patient", "Signal"],
+    "recording.writing.export": ["WriteReport"],
+    "recording.writing.live": ["EdfWriter"],
+    "analysis.epochs": ["Epochs"],
+    "facade.recording": ["Recording"],
+    "facade.reading": ["open", "validate"],
+    "facade.building": ["from_tables", "write_edf"],
+    "lake.converting": ["ConvertReport", "convert"],
+    "lake.features": ["FeatureReport"],
+    "lake.lake": ["Lake", "open_lake"],
+    "lake.verifying": ["VerifyReport"],
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

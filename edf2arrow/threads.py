@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,16 +34,45 @@ def limit_threads(count: int) -> None:
 def ordered_map(
     function: Callable[[T], R], items: Iterable[T], threads: int, ahead: int = 0
 ) -> Iterator[R]:
-    """Like `map`, with at most `threads` or `ahead` items in hand at a time."""
+    """Like `map`, with at most `threads + 1` or `ahead` items in hand at a time.
+
+    The caller's thread counts as one of the threads: rather than wait, it takes an item itself.
+    """
     if threads <= 1:
         yield from map(function, items)
         return
-    pending: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
+    pending: deque[_Work[T, R]] = deque()
+
+    def oldest() -> R:
+        for work in pending:
+            if pending[0].future.done():
+                break
+            work.take_over()
+        return pending.popleft().future.result()
+
+    pool = ThreadPoolExecutor(threads - 1)
+    try:
         for item in items:
-            pending.append(pool.submit(function, item))
+            pending.append(_Work(pool, function, item))
             del item
-            while pending and (len(pending) > max(threads, ahead) or pending[0].done()):
-                yield pending.popleft().result()
+            while pending and (len(pending) > max(threads, ahead) or pending[0].future.done()):
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _Work(Generic[T, R]):
+    def __init__(self, pool: ThreadPoolExecutor, function: Callable[[T], R], item: T) -> None:
+        self._function, self._item = function, [item]
+        self.future = pool.submit(self._run)
+
+    def _run(self) -> R:
+        return self._function(self._item.pop())
+
+    def take_over(self) -> None:
+        """Do it on this thread, unless it has begun."""
+        if self.future.cancel():
+            self.future = Future()
+            self.future.set_result(self._run())

@@ -13,7 +13,6 @@ from edf2arrow.cli.options import text
 from edf2arrow.facade.recording import Recording
 from edf2arrow.facade.steps import Steps
 from edf2arrow.files import atomic_file
-from edf2arrow.lake.feed import open_recording
 from edf2arrow.lake.lake import open_lake
 from edf2arrow.text import plural
 
@@ -92,6 +91,9 @@ def plot(source: str, out: str, id: str | None, overwrite: bool, **options: Any)
     if kind not in _PICTURES:
         raise click.UsageError(f"{out} must end in .png, .svg or .pdf.")
     steps = Steps(shared.take_steps(options))
-    with closing(open_recording(source, id, steps)) as feed, atomic_file(out, overwrite) as file:
+    with (
+        closing(shared.open_recording(source, id, steps)) as feed,
+        atomic_file(out, overwrite) as file,
+    ):
         Recording(steps.apply(feed)).plot().savefig(file, format=kind)
     printing.say(f"Wrote {out}.")

@@ -1,22 +1,50 @@
 """The `edf2arrow` command. Exit 0: done. 1: some input failed. 2: wrong usage."""
 
+import gc
 import io
+import os
 import sys
+from importlib import import_module
 from typing import Any
 
 import click
 
-from edf2arrow.cli import analysing, converting, inspecting, querying, upkeep, writing
 from edf2arrow.cli.printing import fail
 from edf2arrow.errors import Edf2ArrowError, OptionError
 from edf2arrow.version import __version__
 
 _INTERRUPTED = 130
+# Each command's module, which is imported only to run it.
+_MODULES = {
+    "convert": "converting",
+    "info": "info",
+    "validate": "validating",
+    "sql": "querying",
+    "features": "analysing",
+    "plot": "analysing",
+    "rebuild": "writing",
+    "build": "writing",
+    "edit": "writing",
+    "verify": "upkeep",
+    "remove": "upkeep",
+}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        # Imports make no garbage, so looking for some during and after them is lost time.
+        gc.disable()
+        command: click.Command = getattr(
+            import_module(f"edf2arrow.cli.{_MODULES[cmd_name]}"), cmd_name
+        )
+        gc.freeze()
+        gc.enable()
+        return command
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -34,19 +62,6 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[
-        converting.convert,
-        inspecting.info,
-        inspecting.validate,
-        querying.sql,
-        analysing.features,
-        analysing.plot,
-        writing.rebuild,
-        writing.build,
-        writing.edit,
-        upkeep.verify,
-        upkeep.remove,
-    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="edf2arrow")
@@ -55,6 +70,8 @@ def commands() -> None:
 
 
 def main() -> None:
+    # We do no linear algebra, and its idle threads would spin on our cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     commands(prog_name="edf2arrow")

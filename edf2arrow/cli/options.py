@@ -1,14 +1,17 @@
 """Options that several commands share."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import click
 
-from edf2arrow.errors import SourceError, require
-from edf2arrow.facade.reading import OUT_OF_RANGE
-from edf2arrow.facade.steps import StepOptions
+from edf2arrow.errors import OptionError, SourceError, require
+from edf2arrow.facade.steps import StepOptions, Steps
+from edf2arrow.recording.feed import Feed
+from edf2arrow.recording.opening import OUT_OF_RANGE
+from edf2arrow.text import choices
 
 F = TypeVar("F", bound=Callable[..., Any])
 Decorator = Callable[[F], F]
@@ -91,6 +94,19 @@ def take_steps(options: dict[str, Any]) -> StepOptions:
     """Move the transforms out of a command's options."""
     taken = {name: options.pop(name) for name in StepOptions.__annotations__ if name in options}
     return cast(StepOptions, {name: value for name, value in taken.items() if value != ()})
+
+
+def open_recording(source: str, id: str | None, steps: Steps) -> Feed:
+    """A file or, with an id, a recording in a lake."""
+    if id is None and not os.path.isdir(os.path.join(source, "metadata")):
+        return steps.open(source)
+    from edf2arrow.facade.recording import feed_of
+    from edf2arrow.lake.lake import open_lake
+
+    lake = open_lake(source)
+    if id is None:
+        raise OptionError(f"{source} is a lake. Name a recording with --id. {choices(lake.ids)}")
+    return feed_of(lake[id])
 
 
 @contextmanager

@@ -17,7 +17,6 @@ from edf2arrow.edf.source import Source
 from edf2arrow.errors import FormatError
 
 RUN_BYTES = 1 << 22
-_SCAN_RECORDS = 1 << 14
 
 
 class Layout(NamedTuple):
@@ -86,10 +85,8 @@ class EdfFile:
         """Show the scan records that were read anyway, which spares it reading them itself."""
         ranges = self.header.annotation_ranges.values()
         with self._lock:
-            if ranges and first <= self._scan.records:
-                for start in range(self._scan.records - first, len(records), _SCAN_RECORDS):
-                    run = records[start : start + _SCAN_RECORDS]
-                    self._scan.add([run[:, place] for place in ranges])
+            if ranges and first <= self._scan.records < first + len(records):
+                self._scan.add([records[self._scan.records - first :, place] for place in ranges])
 
     def _annotation_bytes(self, first: int, stop: int) -> list[Records]:
         ranges = list(self.header.annotation_ranges.values())
@@ -109,9 +106,8 @@ class EdfFile:
         count, scan = self.layout.record_count, self._scan
         with self._lock:
             while self.header.annotation_ranges and scan.records < count:
-                first, stop = next(self.runs(scan.records))
-                scan.add(self._annotation_bytes(first, min(stop, first + _SCAN_RECORDS)))
-        breaks, scanned = scan.result()
+                scan.add(self._annotation_bytes(*next(self.runs(scan.records))))
+            breaks, scanned = scan.result()
         findings = Findings([*self._header_findings, *self._size_findings(), *scanned])
         if 2 * scan.garbled > count:
             fault = (

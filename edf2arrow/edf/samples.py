@@ -9,37 +9,39 @@ from edf2arrow.edf.header import Header, Signal
 # One row of bytes for each record.
 Records = NDArray[np.uint8]
 
+_SPARE = 16
+
 
 def empty_records(count: int, record_bytes: int) -> Records:
-    """Rows that `unpack` can read: one spare byte lies before the first."""
-    return np.empty(count * record_bytes + 8, np.uint8)[8:].reshape(count, record_bytes)
+    """Rows that `unpack` can read: spare bytes lie before the first."""
+    return np.empty(count * record_bytes + _SPARE, np.uint8)[_SPARE:].reshape(count, record_bytes)
 
 
-def unpack(header: Header, signal: Signal, records: Records, start: int, stop: int) -> Samples:
-    """Samples `start` to `stop` of a signal, counted from the first of `records`.
+def unpack(header: Header, signal: Signal, records: Records, start: int, out: Samples) -> None:
+    """Fill the rows of `out` with the samples of a signal and of those that follow it.
 
-    `records` must be adjacent rows of an array from `empty_records`.
+    They share their rate. `start` counts samples from the first of `records`, which must be an
+    array from `empty_records`.
     """
-    if start >= stop:
-        return np.empty(0, header.digital_dtype)
     width, per_record = header.sample_bytes, signal.samples_per_record
-    first, last = start // per_record, (stop - 1) // per_record
-    start, stop = start - first * per_record, stop - first * per_record
-    place = header.byte_ranges[signal.index].start
-    if first == last:
-        place, per_record, start, stop = place + start * width, stop - start, 0, stop - start
-    rows = records[first : last + 1, place : place + per_record * width]
-    if width == 2:
-        return rows.view("<i2").flatten()[start:stop]
-    # Each sample is read as the top of a 32-bit word; the shift drops the byte before it.
-    buffer = records.base
+    buffer, place = records.base, header.byte_ranges[signal.index].start
     assert isinstance(buffer, np.ndarray)
-    offset = rows.ctypes.data - buffer.ctypes.data - 1
-    kind = "<u4" if signal.is_status else "<i4"
-    words: Samples = np.ndarray(
-        (len(rows), per_record), kind, buffer, offset, (records.strides[0], width)
-    )
-    return np.right_shift(words, 8, order="C").view(np.int32).reshape(-1)[start:stop]
+    strides = per_record * width, records.shape[1], width
+    # At most three steps: the rest of a record, whole records, and the start of one.
+    while left := out.shape[1]:
+        row, skipped = divmod(start, per_record)
+        size = min(per_record - skipped, left)
+        count = left // size if size == per_record else 1
+        part, out = out[:, : count * size].reshape(-1, count, size), out[:, count * size :]
+        offset = _SPARE + row * records.shape[1] + place + skipped * width
+        start += count * size
+        if width == 2:
+            part[:] = np.ndarray(part.shape, "<i2", buffer, offset, strides)
+            continue
+        # Each sample is read as the top of a 32-bit word; the shift drops the byte before it.
+        part[:] = np.ndarray(part.shape, "<i4", buffer, offset - 1, strides)
+        words = part.view(np.uint32) if signal.is_status else part
+        words >>= 8
 
 
 def pack(samples: Samples, sample_bytes: int, out: Records) -> None:

@@ -12,6 +12,7 @@ from edf2arrow.edf.header import Header
 from edf2arrow.edf.samples import Records
 
 _STAMP_BYTES = 32
+_BATCH_BYTES, _BATCH_RECORDS = 1 << 19, 1 << 14
 
 
 def _lone_stamps(rows: Records) -> NDArray[np.float64]:
@@ -45,7 +46,8 @@ class Scan:
     """Takes the annotation bytes of all records, in order and in runs of any length."""
 
     def __init__(self, header: Header, encoding: str) -> None:
-        self.records = 0
+        self.records = self._parsed = 0
+        self._waiting: list[list[Records]] = []
         self.garbled = 0
         self.annotations: list[Annotation] = []
         # The first record of each segment, and how much later than by its index it starts.
@@ -57,11 +59,22 @@ class Scan:
 
     def add(self, signals: Sequence[Records]) -> None:
         """`signals` holds the next records' bytes for each annotation signal."""
+        self._waiting.append([rows.copy() for rows in signals])
+        self.records += len(signals[0])
+        if (self.records - self._parsed) * sum(rows.shape[1] for rows in signals) > _BATCH_BYTES:
+            self._parse_waiting()
+
+    def _parse_waiting(self) -> None:
+        signals, self._waiting = list(map(np.concatenate, zip(*self._waiting, strict=True))), []
+        for start in range(0, self.records - self._parsed, _BATCH_RECORDS):
+            self._parse([rows[start : start + _BATCH_RECORDS] for rows in signals])
+
+    def _parse(self, signals: Sequence[Records]) -> None:
         keeper = signals[0]
         stamps = _lone_stamps(keeper)
         busy = np.column_stack([np.isnan(stamps), *(rows.any(axis=1) for rows in signals[1:])])
         for row, place in np.argwhere(busy).tolist():
-            record, signal = self.records + row, self._signals[place]
+            record, signal = self._parsed + row, self._signals[place]
             raw = signals[place][row].tobytes()
             contents = parse_lists(raw, record, signal, self._findings, self._encoding)
             self.annotations += contents.annotations
@@ -72,20 +85,20 @@ class Scan:
                 message = "the record has no time stamp"
                 self._findings.add("stamp-missing", message, signal=signal, record=record)
         self._keep_time(stamps, keeper)
-        self.records += len(keeper)
+        self._parsed += len(keeper)
 
     def _keep_time(self, stamps: NDArray[np.float64], keeper: Records) -> None:
         """Floats pass over the stamps that are on time; exact numbers judge the others."""
         duration = self._header.record_duration
-        by_index = np.arange(self.records, self.records + len(stamps)) * float(duration)
+        by_index = np.arange(self._parsed, self._parsed + len(stamps)) * float(duration)
         lateness = stamps - by_index
         noise = 4 * np.spacing(np.maximum(np.abs(stamps), by_index))
         current = float(self._breaks[-1][1])
-        if self.records and not (np.abs(lateness - current) > noise).any():
+        if self._parsed and not (np.abs(lateness - current) > noise).any():
             return
         within = float(self._tolerance)
         for row, (late, slack) in enumerate(zip(lateness.tolist(), noise.tolist(), strict=True)):
-            record, off = self.records + row, abs(late - current)
+            record, off = self._parsed + row, abs(late - current)
             if late != late or (record and off <= slack):
                 continue
             if record == 0 or off > within - slack:
@@ -104,6 +117,7 @@ class Scan:
 
     def result(self) -> tuple[list[tuple[int, Fraction]], Findings]:
         """Each segment's first record and lateness, and all that was odd."""
+        self._parse_waiting()
         findings, breaks = Findings(self._findings), self._breaks
         marked = self._header.variant.endswith("+D")
         if not 0 <= breaks[0][1] < 1:

@@ -39,8 +39,9 @@ def check(source: Source) -> list[Finding]:
         records = file.read_records(first, stop)
         file.scan_records(first, records)
         for place, (signal, limits) in enumerate(narrow):
-            digital = unpack(header, signal, records, 0, len(records) * signal.samples_per_record)
-            counts[place] += count_outside(digital, limits)
+            digital = np.empty((1, len(records) * signal.samples_per_record), header.digital_dtype)
+            unpack(header, signal, records, 0, digital)
+            counts[place] += count_outside(digital[0], limits)
     findings = Findings(file.survey.findings)
     for (signal, _), count in zip(narrow, counts, strict=True):
         note_outside(findings, signal, count)

@@ -7,11 +7,11 @@ from typing import IO, Any, Literal
 
 from edf2arrow.edf.header import Investigation, Patient
 from edf2arrow.errors import OptionError, check_choice
-from edf2arrow.facade.reading import corrected
 from edf2arrow.facade.recording import Recording, feed_of
 from edf2arrow.files import StrPath
 from edf2arrow.recording import clock
 from edf2arrow.recording.feed import Feed, Kinship
+from edf2arrow.recording.opening import corrected
 from edf2arrow.recording.tables import details
 from edf2arrow.recording.tables.events import read_annotations
 from edf2arrow.recording.tables.opening import open_rows

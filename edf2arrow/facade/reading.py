@@ -1,38 +1,13 @@
 """Opening and checking files."""
 
 import datetime as dt
-from typing import Any, Literal
+from typing import Any
 
 from edf2arrow.edf import validation
 from edf2arrow.edf.findings import Finding
-from edf2arrow.edf.reader import EdfFile
-from edf2arrow.errors import check_choice
 from edf2arrow.facade.recording import Recording
-from edf2arrow.recording.feed import Feed
-from edf2arrow.recording.file_feed import FileFeed
-from edf2arrow.recording.locations import Location, Readable, open_source
-from edf2arrow.recording.transforms.channels import NullsOutside
-from edf2arrow.recording.transforms.windows import Restarted
-
-OutOfRange = Literal["keep", "null"]
-OUT_OF_RANGE = ("keep", "null")
-
-
-def open_feed(
-    source: Readable | Location, filesystem: Any, encoding: str | None, force: bool
-) -> FileFeed:
-    opened = open_source(source, filesystem)
-    try:
-        return FileFeed(EdfFile(opened, encoding or "latin-1", force))
-    except BaseException:
-        opened.close()
-        raise
-
-
-def corrected(feed: Feed, start_time: dt.datetime | str | None, out_of_range: OutOfRange) -> Feed:
-    check_choice("out_of_range", out_of_range, OUT_OF_RANGE)
-    feed = feed if start_time is None else Restarted(feed, start_time)
-    return NullsOutside(feed) if out_of_range == "null" else feed
+from edf2arrow.recording.locations import Readable, open_source
+from edf2arrow.recording.opening import OutOfRange, corrected, open_feed
 
 
 def open(

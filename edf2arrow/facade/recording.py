@@ -10,14 +10,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from edf2arrow.analysis import features, filters
-from edf2arrow.analysis.epochs import Epochs, Short
-from edf2arrow.analysis.resampling import Resampled
+from edf2arrow.analysis import filters
 from edf2arrow.errors import require
 from edf2arrow.facade import display
 from edf2arrow.recording import arrays, batches, catalogue, clock, metadata, statistics, triggers
 from edf2arrow.recording.batches import GroupTable, Presentation
-from edf2arrow.recording.tables.events import read_annotations
 from edf2arrow.recording.transforms import channels, events, gaps, windows
 from edf2arrow.recording.transforms.anonymity import Anonymous
 from edf2arrow.recording.transforms.joining import Joined
@@ -32,6 +29,8 @@ if TYPE_CHECKING:
     import polars as pl
     from matplotlib.figure import Figure
 
+    from edf2arrow.analysis.epochs import Epochs, Short
+    from edf2arrow.analysis.features import Function
     from edf2arrow.analysis.labels import Texts
     from edf2arrow.analysis.measures import Bands
     from edf2arrow.edf.findings import Finding
@@ -112,7 +111,7 @@ class Recording:
 
     def segments(self) -> pa.Table:
         """A row for each unbroken stretch."""
-        return arrays.table_of_rows(catalogue.segment_rows(self._feed), catalogue.SEGMENTS)
+        return arrays.table_of_rows(metadata.segment_rows(self._feed), catalogue.SEGMENTS)
 
     def annotations(self) -> pa.Table:
         """A row for each annotation, sorted by onset."""
@@ -127,7 +126,8 @@ class Recording:
 
         `mask` is bits, or "code" (the low 16), "new_epoch", "cms_in_range" or "battery_low".
         """
-        return triggers.trigger_table(self._feed, channel, mask)
+        found = triggers.find_triggers(self._feed, channel, mask)
+        return arrays.table_of_rows([trigger._asdict() for trigger in found], catalogue.TRIGGERS)
 
     # Its samples
 
@@ -271,6 +271,8 @@ class Recording:
         They come as `(onset, duration, text)` rows, a table, a Recording, or the path of an EDF+,
         CSV, BIDS events.tsv, NSRR XML, Parquet or Feather file.
         """
+        from edf2arrow.recording.tables.events import read_annotations
+
         given = annotations._feed if isinstance(annotations, Recording) else annotations
         added = read_annotations(given, self._feed)
         return Recording(events.Annotated(self._feed, added, replace=replace))
@@ -346,6 +348,8 @@ class Recording:
 
     def resample(self, rate: float) -> Recording:
         """Every signal but `Status` at one rate, by polyphase filtering."""
+        from edf2arrow.analysis.resampling import Resampled
+
         return Recording(Resampled(self._feed, rate))
 
     # Analysis
@@ -369,6 +373,8 @@ class Recording:
         `around` and `labels` take a regular expression or a list of exact texts; `around` also a
         table with onsets, such as `triggers()`. Short windows are dropped, or "pad"ded with a mask.
         """
+        from edf2arrow.analysis.epochs import Epochs
+
         return Epochs(
             self._feed,
             seconds,
@@ -390,9 +396,11 @@ class Recording:
         step: clock.Seconds | None = None,
         labels: Texts | None = None,
         bands: Bands | None = None,
-        functions: Mapping[str, features.Function] | None = None,
+        functions: Mapping[str, Function] | None = None,
     ) -> pa.Table:
         """A row for each epoch and channel. The labels are sleep stages unless others are named."""
+        from edf2arrow.analysis import features
+
         wanted = features.feature_set(epoch, step, labels, bands, functions)
         return features.feature_table(self._feed, wanted, default_threads())
 

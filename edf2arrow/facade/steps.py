@@ -5,19 +5,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypedDict
 
 from edf2arrow.analysis import filters
-from edf2arrow.analysis.resampling import Resampled
 from edf2arrow.edf.findings import Finding
 from edf2arrow.edf.parsing import check_encoding
 from edf2arrow.errors import FormatError, OptionError, check_choice
-from edf2arrow.facade.reading import OUT_OF_RANGE, OutOfRange, corrected, open_feed
 from edf2arrow.files import StrPath
 from edf2arrow.recording import clock
 from edf2arrow.recording.feed import Feed
 from edf2arrow.recording.locations import Location, Readable
 from edf2arrow.recording.naming import ChannelKey, matches
+from edf2arrow.recording.opening import OUT_OF_RANGE, OutOfRange, corrected, open_feed
 from edf2arrow.recording.tables.channel_map import ChannelMap, read_channel_map
-from edf2arrow.recording.tables.details import exact_rate
-from edf2arrow.recording.tables.events import read_annotations
 from edf2arrow.recording.transforms import anonymity, channels, events, windows
 from edf2arrow.text import plural, suggest
 
@@ -75,7 +72,7 @@ class Steps:
         if "start_time" in given:
             given["start_time"] = clock.local_time(given["start_time"], "The start time")
         if "resample" in given:
-            exact_rate(given["resample"])
+            clock.positive(given["resample"], "The rate")
         if "keep" in given:
             given["keep"] = sorted(anonymity.keepable(given["keep"]))
             if given["keep"] and "anonymize" not in given:
@@ -115,6 +112,8 @@ class Steps:
         feed = corrected(feed, get("start_time"), get("out_of_range", "keep"))
         feed = events.with_triggers(feed) if get("triggers") else feed
         for path in (*get("annotations", ()), *companions):
+            from edf2arrow.recording.tables.events import read_annotations
+
             feed = events.Annotated(
                 feed, read_annotations(path, feed, get("encoding")), replace=False
             )
@@ -128,7 +127,10 @@ class Steps:
         for design in self._designs:
             held = [signal.index for signal in feed.sampled if signal.index in filtered]
             feed = filters.Filtered(feed, design, held if filtered else None)
-        feed = Resampled(feed, self.given["resample"]) if get("resample") else feed
+        if "resample" in self.given:
+            from edf2arrow.analysis.resampling import Resampled
+
+            feed = Resampled(feed, self.given["resample"])
         feed = _window(feed, get("start"), get("stop"))
         if "keep_annotations" in self.given:
             feed = events.Sifted(feed, self.given["keep_annotations"], keep=True)

@@ -1,7 +1,6 @@
 """A recording in a lake as a feed. Where the tables and the document disagree, the tables win."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -18,12 +17,11 @@ from edf2arrow.edf.calibration import Samples
 from edf2arrow.edf.findings import Finding
 from edf2arrow.edf.header import Signal
 from edf2arrow.edf.numbers import to_fraction
-from edf2arrow.errors import LakeError, OptionError
-from edf2arrow.facade.steps import Steps
+from edf2arrow.errors import LakeError
 from edf2arrow.lake import documents, layout
 from edf2arrow.lake.holdings import Holding, column_place, holdings, read_catalogue, table_rows
 from edf2arrow.lake.origin import LakeOrigin
-from edf2arrow.lake.store import Store, open_store
+from edf2arrow.lake.store import Store
 from edf2arrow.recording import arrays
 from edf2arrow.recording.feed import Cursor, Feed, Kinship
 from edf2arrow.recording.metadata import Json, header_from_json
@@ -34,7 +32,6 @@ from edf2arrow.recording.timeline import Segment, Timeline, sample_at
 from edf2arrow.recording.transforms import placement
 from edf2arrow.recording.transforms.placement import Placed
 from edf2arrow.recording.values import value_dtype
-from edf2arrow.text import choices
 
 
 def _position(text: str) -> Fraction | int:
@@ -228,13 +225,3 @@ def open_feed(store: Store, id: str) -> LakeFeed:
     if document is None:
         raise documents.unknown_id(store, id)
     return LakeFeed(store, id, document)
-
-
-def open_recording(source: str, id: str | None, steps: Steps) -> Feed:
-    """A file or, with an id, a recording in a lake."""
-    if id is not None:
-        return open_feed(open_store(source), id)
-    if os.path.isdir(os.path.join(source, layout.METADATA)):
-        known = documents.ids(open_store(source))
-        raise OptionError(f"{source} is a lake. Name a recording with --id. {choices(known)}")
-    return steps.open(source)

@@ -1,12 +1,15 @@
 """The few file operations that a lake needs, on the local disk and on any other filesystem."""
 
 import errno
+import io
 import os
 import shutil
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import islice
 from typing import IO, Any
 
 import pyarrow as pa
@@ -17,6 +20,8 @@ from edf2arrow.recording.locations import Location, locate
 
 # Another process may remove a folder that it found empty, just after we made sure of it.
 _ATTEMPTS = 100
+# No system takes fewer in one call.
+_PIECES = 1024
 
 
 class Store(ABC):
@@ -77,6 +82,23 @@ class Store(ABC):
         return nullcontext(False)
 
 
+class _GatheringFile(io.BufferedWriter):
+    """Writes many pieces in one system call, during which other threads run undisturbed."""
+
+    def writelines(self, lines: Iterable[Any]) -> None:
+        if not hasattr(os, "writev"):
+            super().writelines(lines)
+            return
+        self.flush()
+        pieces = deque(map(memoryview, lines))
+        while pieces:
+            written = os.writev(self.fileno(), list(islice(pieces, _PIECES)))
+            while pieces and written >= len(pieces[0]):
+                written -= len(pieces.popleft())
+            if written:
+                pieces[0] = pieces[0][written:]
+
+
 class LocalStore(Store):
     def names(self, folder: str) -> list[str]:
         with self.reporting("read"), suppress(FileNotFoundError, NotADirectoryError):
@@ -99,7 +121,7 @@ class LocalStore(Store):
 
     @contextmanager
     def create(self, path: str) -> Iterator[IO[bytes]]:
-        with self._in_folder(path, lambda target: open(target, "xb")) as file:
+        with self._in_folder(path, lambda target: _GatheringFile(io.FileIO(target, "x"))) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

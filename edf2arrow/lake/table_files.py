@@ -29,7 +29,7 @@ class TableFile(ABC):
 
 class _FastFile(TableFile):
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
-        self._writer = Writer(file.write, schema, compression, f"edf2arrow version {__version__}")
+        self._writer = Writer(file, schema, compression, f"edf2arrow version {__version__}")
         self._compression = compression
 
     def encode(self, column: pages.Column, kind: pa.DataType) -> pages.Chunk:

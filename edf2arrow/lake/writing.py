@@ -66,8 +66,8 @@ def _write_catalogue(
 ) -> dict[str, str]:
     rows = {
         "channels": described["channels"],
-        "segments": catalogue.segment_rows(feed),
-        "recordings": [catalogue.recording_row(feed, described["source"])],
+        "segments": metadata.segment_rows(feed),
+        "recordings": [metadata.recording_row(feed, described["source"])],
     }
     tables = {"annotations": catalogue.annotation_table(feed.annotations)}
     tables |= {name: arrays.table_of_rows(rows[name], catalogue.SCHEMAS[name]) for name in rows}

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from edf2arrow.parquet import dictionary
-from edf2arrow.parquet.dictionary import Array, Coded
+from edf2arrow.parquet.dictionary import Array, Coded, Dictionary
 from edf2arrow.parquet.thrift import Value, binary, i32, i64, struct, varint
 
 CODECS = {"none": 0, "snappy": 1, "gzip": 2, "brotli": 4, "zstd": 6, "lz4": 7}
@@ -50,6 +50,7 @@ class _Page(NamedTuple):
     values: int
     encoding: int
     body: list[Any]
+    dense: bool = False
 
 
 def _run(count: int, value: bytes) -> bytes:
@@ -78,15 +79,14 @@ def _plain_pages(values: Array, valid: Array | None) -> Iterator[_Page]:
         yield _Page(_DATA_PAGE, len(part), PLAIN, [_levels(len(part), mask), stored])
 
 
-def _dictionary_pages(entries: Array, indexes: Array) -> Iterator[_Page]:
+def _dictionary_pages(built: Dictionary, count: int) -> Iterator[_Page]:
+    entries, packed, width, dense = built
     yield _Page(_DICTIONARY_PAGE, len(entries), PLAIN, [entries])
-    width = indexes.itemsize
-    for start in range(0, len(indexes), PAGE_BYTES // width):
-        part = indexes[start : start + PAGE_BYTES // width]
-        head = _levels(len(part), None) + bytes([8 * width]) + _packed(len(part))
-        yield _Page(
-            _DATA_PAGE, len(part), RLE_DICTIONARY, [head, part, bytes(-len(part) % 8 * width)]
-        )
+    for start in range(0, count, PAGE_BYTES // 2):
+        rows, offset = min(PAGE_BYTES // 2, count - start), start // 8 * width
+        head = _levels(rows, None) + bytes([width]) + _packed(rows)
+        body = [head, packed[offset : offset + -(-rows // 8) * width]]
+        yield _Page(_DATA_PAGE, rows, RLE_DICTIONARY, body, dense)
 
 
 def _constant_pages(entry: bytes, count: int) -> list[_Page]:
@@ -107,7 +107,7 @@ def _statistics(values: Array, nulls: int) -> Value:
     return struct({3: i64(nulls), 5: binary(ends[1].tobytes()), 6: binary(ends[0].tobytes())})
 
 
-def _pages(column: Column, compression: str) -> tuple[list[_Page], Value]:
+def _pages(column: Column, entropy_coder: dictionary.Coder | None) -> tuple[list[_Page], Value]:
     if isinstance(column, Repeated):
         text = column.text.encode()
         pages = _constant_pages(len(text).to_bytes(4, "little") + text, column.rows)
@@ -120,8 +120,8 @@ def _pages(column: Column, compression: str) -> tuple[list[_Page], Value]:
     ends = column.decode(np.array([low, high]))
     if low == high:
         pages = _constant_pages(ends[0].tobytes(), len(column.codes))
-    elif built := dictionary.build(column, low, high, compression in _ENTROPY_CODED):
-        pages = list(_dictionary_pages(*built))
+    elif built := dictionary.build(column, low, high, entropy_coder):
+        pages = list(_dictionary_pages(built, len(column.codes)))
     else:
         pages = list(_plain_pages(column.decode(column.codes), None))
     return pages, _statistics(ends, 0)
@@ -129,12 +129,16 @@ def _pages(column: Column, compression: str) -> tuple[list[_Page], Value]:
 
 def encode(column: Column, compression: str) -> Chunk:
     """A column of at least one row. Safe on any thread; the heavy steps release the GIL."""
-    pages, statistics = _pages(column, compression)
-    codec = None if compression == "none" else pa.Codec(compression.replace("lz4", "lz4_raw"))
+    usual = None if compression == "none" else pa.Codec(compression.replace("lz4", "lz4_raw"))
+    # At its negative levels zstd looks for repeats, and leaves the entropy coding out.
+    quick = pa.Codec("zstd", -1) if compression == "zstd" else usual
+    pages, statistics = _pages(
+        column, usual.compress if usual and compression in _ENTROPY_CODED else None
+    )
     parts: list[Any] = []
     rows = size = plain_size = dictionary_size = 0
-    for kind, count, encoding, pieces in pages:
-        body = b"".join(pieces)
+    for kind, count, encoding, pieces, dense in pages:
+        body, codec = b"".join(pieces), quick if dense else usual
         stored = codec.compress(body, asbytes=True) if codec else body
         crc = zlib.crc32(stored)
         # The checksum is stored as a signed number.

@@ -1,8 +1,8 @@
 """Row groups and the footer. The numbers in Thrift structs are the field ids of parquet.thrift."""
 
 import base64
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import IO
 
 import pyarrow as pa
 
@@ -45,10 +45,8 @@ def _element(field: pa.Field) -> Value:
 class Writer:
     """Writes nullable columns of int32, int64, floats, strings and microsecond timestamps."""
 
-    def __init__(
-        self, write: Callable[[Any], object], schema: pa.Schema, compression: str, creator: str
-    ) -> None:
-        self._write, self._schema, self._creator = write, schema, creator
+    def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str, creator: str) -> None:
+        self._file, self._schema, self._creator = file, schema, creator
         self._codec = i32(CODECS[compression])
         self._columns = [
             (_physical_type(field.type), listed(BINARY, [binary(field.name.encode())]))
@@ -56,12 +54,10 @@ class Writer:
         ]
         self._groups: list[Value] = []
         self._offset, self._rows = len(_MAGIC), 0
-        write(_MAGIC)
+        file.write(_MAGIC)
 
     def _place(self, chunk: Chunk, kind: Value, path: Value) -> Value:
         offset = self._offset
-        for part in chunk.parts:
-            self._write(part)
         self._offset += chunk.size
         encodings = (PLAIN, RLE, RLE_DICTIONARY) if chunk.dictionary_size else (PLAIN, RLE)
         metadata = {
@@ -82,6 +78,7 @@ class Writer:
         """A chunk for each column, encoded with this writer's compression."""
         start, (rows,) = self._offset, {chunk.rows for chunk in chunks}
         placed = [self._place(c, *column) for c, column in zip(chunks, self._columns, strict=True)]
+        self._file.writelines([part for chunk in chunks for part in chunk.parts])
         sizes = {2: i64(sum(chunk.plain_size for chunk in chunks)), 3: i64(rows)}
         extent = {5: i64(start), 6: i64(self._offset - start)}
         self._groups.append(struct({1: listed(STRUCT, placed), **sizes, **extent}))
@@ -102,4 +99,4 @@ class Writer:
                 7: listed(STRUCT, [struct({1: _EMPTY})] * len(self._schema)),
             }
         )
-        self._write(footer + len(footer).to_bytes(4, "little") + _MAGIC)
+        self._file.write(footer + len(footer).to_bytes(4, "little") + _MAGIC)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-Mask = NDArray[np.bool_] | None
+from edf2arrow.recording.values import Mask
 
 
 def _validity(valid: Mask) -> pa.Buffer | None:

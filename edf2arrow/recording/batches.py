@@ -15,7 +15,7 @@ from edf2arrow.recording.feed import Block, Feed
 from edf2arrow.recording.naming import RateGroup
 from edf2arrow.recording.timeline import Position
 from edf2arrow.recording.transforms.gaps import check_fits_memory
-from edf2arrow.recording.values import VALUES, Values, convert, present, value_dtype
+from edf2arrow.recording.values import VALUES, Mask, Values, convert, present, value_dtype
 from edf2arrow.threads import default_threads, ordered_map
 
 
@@ -67,7 +67,7 @@ class GroupTable:
             columns.append(arrays.from_numpy(*self.timestamps(times), self.clock_fields[1].type))
         return columns
 
-    def timestamps(self, times: NDArray[np.float64]) -> tuple[NDArray[np.int64], arrays.Mask]:
+    def timestamps(self, times: NDArray[np.float64]) -> tuple[NDArray[np.int64], Mask]:
         """Microseconds since 1970, and which are valid: none, if the start is unknown."""
         if self._start is None:
             return np.zeros(len(times), np.int64), np.zeros(len(times), bool)

@@ -57,34 +57,42 @@ class FileOrigin(Origin):
 
 
 class _FileCursor:
-    """Keeps the last records read: a long record serves many calls."""
+    """Reads a few megabytes at a time, and keeps the last: a long record serves many calls."""
 
     def __init__(self, origin: FileOrigin, signals: Sequence[Signal]) -> None:
-        self._origin, self._header, self._signals = origin, origin.file.header, signals
+        self._origin, self._header = origin, origin.file.header
         self._first, self._records = 0, empty_records(0, self._header.record_bytes)
+        # Neighbours of one rate are unpacked in one step, into one allocation.
+        self._runs: list[list[Signal]] = []
+        places, end = self._header.byte_ranges, None
+        for signal in signals:
+            kind = signal.samples_per_record, signal.is_status
+            if (places[signal.index].start, kind) != end:
+                self._runs.append([])
+            self._runs[-1].append(signal)
+            end = places[signal.index].stop, kind
 
-    def _unpack(self, start: Position, stop: Position) -> list[Samples]:
-        first, last = math.floor(start), math.ceil(stop)
-        if not self._first <= first <= last <= self._first + len(self._records):
-            self._records = empty_records(0, self._header.record_bytes)
-            self._first, self._records = first, self._origin.read_records(first, last)
-        start, stop = start - self._first, stop - self._first
-        return [
-            unpack(self._header, signal, self._records, sample_at(start, n), sample_at(stop, n))
-            for signal in self._signals
-            for n in [signal.samples_per_record]
-        ]
+    def _hold(self, record: int, stop: int) -> None:
+        if not self._first <= record < self._first + len(self._records):
+            size = self._header.record_bytes
+            self._records = empty_records(0, size)
+            self._first, stop = record, min(stop, record + max(RUN_BYTES // size, 1))
+            self._records = self._origin.read_records(record, stop)
 
     def __call__(self, start: Position, stop: Position) -> list[Samples]:
-        if start >= stop or not self._signals:
-            return [np.empty(0, self._header.digital_dtype) for _ in self._signals]
-        # Many records of a slow signal span far more bytes than they give.
-        step = max(4 * RUN_BYTES // self._header.record_bytes, 1)
-        edges = [start, *range(math.floor(start) + step, math.ceil(stop), step), stop]
-        if len(edges) == 2:
-            return self._unpack(start, stop)
-        parts = [self._unpack(edges[i], edges[i + 1]) for i in range(len(edges) - 1)]
-        return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+        counts = [run[0].samples_per_record for run in self._runs]
+        spans = [range(sample_at(start, count), sample_at(stop, count)) for count in counts]
+        shapes = zip(map(len, self._runs), map(len, spans), strict=True)
+        result = [np.empty(shape, self._header.digital_dtype) for shape in shapes]
+        record, last = math.floor(start), math.ceil(stop)
+        while record < last and any(spans):
+            self._hold(record, last)
+            first, record = self._first, self._first + len(self._records)
+            for run, count, span, out in zip(self._runs, counts, spans, result, strict=True):
+                low = max(span.start, first * count)
+                part = out[:, low - span.start : max(record * count - span.start, 0)]
+                unpack(self._header, run[0], self._records, low - first * count, part)
+        return [row for out in result for row in out]
 
 
 class FileFeed(Feed):

@@ -6,8 +6,6 @@ import sys
 from stat import S_ISREG
 from typing import IO, Any, NamedTuple
 
-import pyarrow as pa
-
 from edf2arrow.edf import source as sources
 from edf2arrow.edf.source import Source
 from edf2arrow.errors import OptionError, SourceError
@@ -49,10 +47,13 @@ class Location(NamedTuple):
     def is_missing(self) -> bool:
         return not self.filesystem and not os.path.lexists(self.path)
 
-    def open(self) -> pa.NativeFile:
+    def open(self) -> Any:
+        """As a `pyarrow.NativeFile`."""
+        from pyarrow import OSFile
+
         if self.filesystem:
             return self.filesystem.open_input_file(self.path)
-        return pa.OSFile(os.fsencode(self.path))
+        return OSFile(os.fsencode(self.path))
 
 
 def locate(where: StrPath, filesystem: Any = None) -> Location:

@@ -5,22 +5,17 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from edf2arrow.edf.annotations import Annotation
 from edf2arrow.edf.header import Signal
 from edf2arrow.edf.numbers import to_decimal
 from edf2arrow.errors import OptionError
-from edf2arrow.recording import arrays
 from edf2arrow.recording.feed import BLOCK_SAMPLES, Feed, records_within
 from edf2arrow.recording.naming import ChannelKey
 from edf2arrow.recording.timeline import Timeline
 from edf2arrow.recording.values import physical
 
 MASKS = {"code": 0xFFFF, "new_epoch": 1 << 16, "cms_in_range": 1 << 20, "battery_low": 1 << 22}
-SCHEMA = pa.schema(
-    {"onset": pa.float64(), "duration": pa.float64(), "sample": pa.int64(), "code": pa.int32()}
-)
 
 
 class Trigger(NamedTuple):
@@ -58,11 +53,6 @@ def find_triggers(feed: Feed, channel: ChannelKey | None, mask: int | str) -> It
             if code:
                 yield Trigger(onset + first * period, (end - first) * period, passed + first, code)
         passed += done
-
-
-def trigger_table(feed: Feed, channel: ChannelKey | None, mask: int | str) -> pa.Table:
-    rows = [trigger._asdict() for trigger in find_triggers(feed, channel, mask)]
-    return arrays.table_of_rows(rows, SCHEMA)
 
 
 def trigger_annotations(feed: Feed) -> list[Annotation]:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edf2arrow.edf.calibration import STRIDE, Samples, is_digital
 from edf2arrow.edf.header import Header, Signal
 from edf2arrow.errors import OptionError
-from edf2arrow.recording.arrays import Mask
 
+# Which samples have a value; None if all do.
+Mask = NDArray[np.bool_] | None
 Values = Literal["float32", "float64", "digital"]
 VALUES = ("float32", "float64", "digital")
 
@@ -33,7 +35,6 @@ def physical(signal: Signal, samples: Samples) -> Samples:
 
 
 def present(samples: Samples) -> Mask:
-    """Which samples have a value; None if all do."""
     if is_digital(samples) or not len(samples) or not np.isnan(samples.min()):
         return None
     return ~np.isnan(samples)

@@ -1,6 +1,5 @@
-"""`info` and `validate`."""
+"""`info`."""
 
-import sys
 from collections import Counter
 from contextlib import closing
 from typing import Any
@@ -8,16 +7,11 @@ from typing import Any
 import click
 
 from edf2arrow.cli import options as shared
-from edf2arrow.cli.printing import fail, say, say_json, say_table, size_text
-from edf2arrow.edf import validation
+from edf2arrow.cli.printing import say, say_json, say_table, size_text
 from edf2arrow.edf.findings import Finding
-from edf2arrow.errors import Edf2ArrowError, SourceError
 from edf2arrow.facade.steps import Steps
-from edf2arrow.lake.feed import open_recording
-from edf2arrow.lake.sources import find_sources
-from edf2arrow.recording import catalogue, metadata, statistics
+from edf2arrow.recording import metadata, statistics
 from edf2arrow.recording.feed import Feed
-from edf2arrow.recording.locations import open_source
 from edf2arrow.recording.metadata import Json
 from edf2arrow.text import clock_time, plural
 
@@ -31,7 +25,7 @@ def _overview(feed: Feed, stats: bool) -> Json:
     for row in overview["channels"]:
         row |= summary.get(row["signal_index"], {})
     texts = Counter(annotation.text for annotation in feed.annotations)
-    overview["segments"] = catalogue.segment_rows(feed)
+    overview["segments"] = metadata.segment_rows(feed)
     overview["annotations"] = {
         "count": len(feed.annotations),
         "texts": [{"text": text, "count": count} for text, count in texts.most_common()],
@@ -109,43 +103,9 @@ def _show(feed: Feed, overview: Json, stats: bool) -> None:
 @shared.as_json
 def info(source: str, id: str | None, stats: bool, as_json: bool, **options: Any) -> None:
     """Show a recording's header, channels, rate groups, segments, annotations and findings."""
-    with closing(open_recording(source, id, Steps(shared.take_steps(options)))) as feed:
+    with closing(shared.open_recording(source, id, Steps(shared.take_steps(options)))) as feed:
         overview = _overview(feed, stats)
         if as_json:
             say_json(overview)
         else:
             _show(feed, overview, stats)
-
-
-@click.command(short_help="Check files against EDF, EDF+ and BDF+.")
-@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
-@shared.as_json
-def validate(sources: tuple[str, ...], as_json: bool) -> None:
-    """Check files, folders or globs against EDF, EDF+ and BDF+, and list every fault.
-
-    Exits with 1 unless all conform.
-    """
-    results = []
-    for entry in find_sources(sources):
-        findings, problem = [], None
-        try:
-            if entry.problem:
-                raise SourceError(entry.problem)
-            with closing(open_source(entry.source)) as source:  # type: ignore[arg-type]
-                findings = validation.check(source)
-        except Edf2ArrowError as error:
-            fail(problem := str(error))
-        conforms = not findings and not problem
-        results.append(
-            {"source": entry.shown, "conforms": conforms, "findings": findings, "error": problem}
-        )
-        if not as_json and not problem:
-            say(f"{entry.shown}: {'conforms' if conforms else 'does not conform'}")
-            for finding in findings:
-                say(f"  {finding}")
-    good = sum(result["conforms"] is True for result in results)
-    if as_json:
-        say_json(results)
-    elif len(results) > 1:
-        say(f"{good:,} of {len(results):,} files conform.")
-    sys.exit(0 if good == len(results) else 1)
