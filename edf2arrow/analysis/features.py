@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from edf2arrow.analysis import measures
-from edf2arrow.analysis.labels import SLEEP_STAGES, Overlaps, Texts, chooser
+from edf2arrow.analysis.labels import Overlaps, Texts, chooser, sleep_stages
 from edf2arrow.analysis.windows import Grid, WindowReader
 from edf2arrow.edf.calibration import Samples
 from edf2arrow.edf.header import Signal
@@ -31,7 +31,7 @@ _STRIDE = 1 << 16
 class FeatureSet:
     seconds: Fraction
     step: Fraction
-    labels: Texts
+    labels: Texts | None
     bands: measures.Bands
     functions: Mapping[str, Function]
 
@@ -61,8 +61,8 @@ def feature_set(
             )
         checked[name] = edges[0], edges[1]
     seconds = clock.positive(epoch, "The epoch length")
-    texts = SLEEP_STAGES if labels is None else labels if isinstance(labels, str) else list(labels)
-    chooser(texts)
+    texts = labels if labels is None or isinstance(labels, str) else list(labels)
+    chooser(texts or "")
     stride = seconds if step is None else clock.positive(step, "The step")
     result = FeatureSet(seconds, stride, texts, checked, dict(functions or {}))
     names = [name.casefold() for name in ("recording_id", *_KEYS, *result.names)]
@@ -125,7 +125,8 @@ def _batches(feed: Feed, wanted: FeatureSet, threads: int) -> Iterator[pa.Record
     grid = Grid(feed.timeline, length, wanted.step / duration, pad=False)
     readers = [WindowReader(feed, signals, length, wide) for signals, _ in groups]
     columns = [feed.columns[signal.index] for signals, _ in groups for signal in signals]
-    labels = Overlaps(feed.annotations, wanted.labels)
+    chosen = sleep_stages(feed.annotations) if wanted.labels is None else wanted.labels
+    labels = Overlaps(feed.annotations, chosen)
     per_epoch = sum(r.samples * len(g) for r, (g, _) in zip(readers, groups, strict=True))
     size = max(BLOCK_SAMPLES // 2 // max(per_epoch, 64), 1)
 

@@ -15,7 +15,7 @@ from edf2arrow.recording import clock
 from edf2arrow.recording.feed import Cursor, Derived, Feed
 from edf2arrow.recording.transforms.channels import Channels, listed
 from edf2arrow.recording.transforms.placement import Placed, Store, cursor_store, placed_cursor
-from edf2arrow.recording.values import physical
+from edf2arrow.recording.values import precise
 
 Kind = Literal["highpass", "lowpass", "bandpass", "notch"]
 
@@ -128,7 +128,7 @@ class Filtered(Derived):
             stop = tile.stop if causal else min(tile.stop + margin, segments[place].stop)
             wanted = slice(tile.start - start, tile.stop - start)
             return [
-                _apply(sections, physical(signal, samples), causal)[wanted].copy()
+                _apply(sections, precise(self.header, signal, samples), causal)[wanted].copy()
                 for signal, samples in zip(before, source.read(start, stop), strict=True)
             ]
 

@@ -13,19 +13,20 @@ from edf2arrow.recording.transforms.events import compile_pattern
 Texts = str | Iterable[str]
 
 # As EDF+, the AASM and NSRR write sleep stages.
-SLEEP_STAGES = (
+_SLEEP_STAGE = re.compile(
     r"(?i)^(?:(?:sleep[ _]?)?stage[ _-]*(w|wake|r|rem|[ns]?[1-4]|n|\?)(?: sleep)?"
     r"|(wake|rem|n[1-4]|w|r)(?: sleep)?)(?:\|\d)?$"
 )
 
 
-def sleep_stage(text: str) -> str | None:
-    """W, R, N1 to N4, N or ?; None for any other annotation."""
-    match = re.match(SLEEP_STAGES, text)
-    if not match:
-        return None
-    name = (match[1] or match[2]).upper()
-    return f"N{name[-1]}" if name[-1].isdigit() else name[0]
+def sleep_stages(annotations: Iterable[Annotation]) -> dict[str, str]:
+    """The texts that are sleep stages, each with its W, R, N1 to N4, N or ?."""
+    matches = filter(None, map(_SLEEP_STAGE.match, {a.text for a in annotations}))
+    names = {match.string: (match[1] or match[2]).upper() for match in matches}
+    # Without other stages, a bare R is more likely a heartbeat or a response.
+    if all(len(text) == 1 for text in names):
+        return {}
+    return {text: f"N{name[-1]}" if name[-1].isdigit() else name[0] for text, name in names.items()}
 
 
 def chooser(texts: Texts) -> Callable[[str], object]:

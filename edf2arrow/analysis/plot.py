@@ -13,7 +13,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from edf2arrow.analysis.envelope import traces
-from edf2arrow.analysis.labels import sleep_stage
+from edf2arrow.analysis.labels import sleep_stages
 from edf2arrow.edf.annotations import Annotation
 from edf2arrow.recording.feed import Feed
 from edf2arrow.text import printable
@@ -123,7 +123,8 @@ def _extent(feed: Feed) -> tuple[float, float]:
 
 
 def plot(feed: Feed, title: str) -> Figure:
-    staged = [(a, sleep_stage(a.text)) for a in feed.annotations]
+    names = sleep_stages(feed.annotations)
+    staged = [(a, names.get(a.text)) for a in feed.annotations]
     stages, events = [(a, s) for a, s in staged if s], [a for a, s in staged if not s]
     first, last = _extent(feed)
     unit, name = (

@@ -16,7 +16,7 @@ from edf2arrow.recording.feed import Cursor, Derived, Feed
 from edf2arrow.recording.tables.details import exact_rate
 from edf2arrow.recording.timeline import Segment, Timeline
 from edf2arrow.recording.transforms.placement import Placed, Store, cursor_store, placed_cursor
-from edf2arrow.recording.values import physical
+from edf2arrow.recording.values import precise
 
 _TILE = 1 << 15
 _LARGEST_FACTOR = 100_000
@@ -87,7 +87,7 @@ class Resampled(Derived):
             skipped, result = tile.start - new - first * up, []
             for signal, samples in zip(before, source.read(start, stop), strict=True):
                 values = np.zeros(high - low) if len(samples) else np.full(high - low, np.nan)
-                values[start - low : stop - low] = physical(signal, samples)
+                values[start - low : stop - low] = precise(self.header, signal, samples)
                 result.append(resample_poly(values, up, down)[skipped : skipped + len(tile)])
             return result
 

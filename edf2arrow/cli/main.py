@@ -72,6 +72,8 @@ def commands() -> None:
 def main() -> None:
     # We do no linear algebra, and its idle threads would spin on our cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator keeps some 40 MB more, and is no faster at our few large buffers.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     commands(prog_name="edf2arrow")

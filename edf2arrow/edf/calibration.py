@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 Samples = NDArray[Any]
 
 # Samples converted at a time: the float64 intermediate then stays in the CPU's cache.
-STRIDE = 1 << 15
+STRIDE = 1 << 16
 
 
 def storable_range(sample_bytes: int) -> tuple[int, int]:
@@ -64,18 +64,22 @@ class Calibration:
             result[start : start + STRIDE] = values
         return result
 
-    def nearest(self, physical: Samples) -> NDArray[np.float64]:
-        """The nearest digital value of each physical one, unclipped. NaN stays NaN."""
+    def steps(self, physical: Samples) -> NDArray[np.float64]:
+        """Where physical values lie on the digital scale, unrounded."""
         gain, offset = self._floats
         values = physical.astype(np.float64)
         with np.errstate(all="ignore"):
             if self.log_slope is None:
                 values -= offset
-                values /= gain
-            else:
-                steps = np.log(np.maximum(np.abs(values) / gain, 1)) / self.log_slope
-                values = np.sign(values) * steps
-        return np.rint(values, out=values)
+                values *= 1 / gain
+                return values
+            steps = np.log(np.maximum(np.abs(values) / gain, 1)) / self.log_slope
+            return np.asarray(np.sign(values) * steps)
+
+    def nearest(self, physical: Samples) -> NDArray[np.float64]:
+        """The nearest digital value of each physical one, unclipped. NaN stays NaN."""
+        steps = self.steps(physical)
+        return np.rint(steps, out=steps)
 
     def on_grid(self, physical: Samples, digital: Samples) -> NDArray[np.bool_]:
         """Which physical values are those of `digital`, give or take float32's rounding."""

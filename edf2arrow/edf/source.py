@@ -135,7 +135,7 @@ class PathSource(FileSource):
         file = open(path, "rb", buffering=0)  # noqa: SIM115
         self._finalizer = weakref.finalize(self, file.close)
         super().__init__(name, file)
-        self.path = os.path.abspath(path)
+        self.path = os.path.realpath(path)
         if state and state != self._state:
             raise self._changed()
 
@@ -232,20 +232,20 @@ class GzipSource(SpooledSource):
         return GzipSource, (self._packed,)
 
 
-def from_path(path: str) -> Source:
+def from_path(path: str, name: str) -> Source:
     try:
         mode = os.stat(path).st_mode
         if stat.S_ISDIR(mode):
-            raise SourceError(f"{path} is a folder. Name one recording in it.")
+            raise SourceError(f"{name} is a folder. Name one recording in it.")
         if stat.S_ISREG(mode):
-            return PathSource(path, path)
+            return PathSource(name, path)
         stream = open(path, "rb")  # noqa: SIM115
     except FileNotFoundError:
-        raise SourceError(f"{path} does not exist. Check the path.") from None
+        raise SourceError(f"{name} does not exist. Check the path.") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
-        raise SourceError(f"{path} cannot be opened: {reason}.") from error
-    source = SpooledSource(path, stream.read)
+        raise SourceError(f"{name} cannot be opened: {reason}.") from error
+    source = SpooledSource(name, stream.read)
     weakref.finalize(source, stream.close)
     return source
 

@@ -11,7 +11,7 @@ from edf2arrow.errors import FormatError, OptionError, check_choice
 from edf2arrow.files import StrPath
 from edf2arrow.recording import clock
 from edf2arrow.recording.feed import Feed
-from edf2arrow.recording.locations import Location, Readable
+from edf2arrow.recording.locations import Location, Readable, locate
 from edf2arrow.recording.naming import ChannelKey, matches
 from edf2arrow.recording.opening import OUT_OF_RANGE, OutOfRange, corrected, open_feed
 from edf2arrow.recording.tables.channel_map import ChannelMap, read_channel_map
@@ -62,6 +62,8 @@ class Steps:
             k: v for k, v in options.items() if v is not None and v is not False
         }
         given |= {name: channels.listed(given[name]) for name in _LISTS if name in given}
+        if "annotations" in given:
+            given["annotations"] = [locate(path).absolute() for path in given["annotations"]]
         self.given = given
         if given.get("out_of_range") == "keep":
             del given["out_of_range"]
@@ -107,7 +109,7 @@ class Steps:
             found.append(feed.signal(key).index)
         return found
 
-    def apply(self, feed: Feed, companions: Sequence[StrPath | Location] = ()) -> Feed:
+    def apply(self, feed: Feed, companions: Sequence[Location] = ()) -> Feed:
         get = self.given.get
         feed = corrected(feed, get("start_time"), get("out_of_range", "keep"))
         feed = events.with_triggers(feed) if get("triggers") else feed

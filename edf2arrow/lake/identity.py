@@ -12,7 +12,7 @@ from edf2arrow.errors import OptionError, SourceError
 from edf2arrow.facade.steps import Steps
 from edf2arrow.lake.settings import Settings
 from edf2arrow.recording import clock
-from edf2arrow.recording.locations import Location, open_source
+from edf2arrow.recording.locations import Location, locate, open_source
 from edf2arrow.recording.metadata import Json, to_json
 
 KEY_VARIABLE = "EDF2ARROW_KEY"
@@ -41,7 +41,7 @@ def _plain(name: str, value: Any) -> Any:
     if isinstance(value, list):
         return [_plain(name, item) for item in value]
     if name in ("annotations", "channel_map"):
-        return os.path.basename(os.fspath(value).partition("?")[0])
+        return os.path.basename((value if isinstance(value, Location) else locate(value)).path)
     if name in ("notch", "highpass", "lowpass", "bandpass", "resample", "start", "stop"):
         try:
             return to_json(clock.exact(value, name))

@@ -19,7 +19,6 @@ from edf2arrow.recording import statistics, values
 from edf2arrow.recording.batches import GroupTable, group_blocks
 from edf2arrow.recording.feed import Block, Feed
 from edf2arrow.recording.metadata import Json
-from edf2arrow.recording.naming import RateGroup
 from edf2arrow.recording.timeline import Position
 from edf2arrow.threads import ordered_map
 
@@ -132,14 +131,11 @@ class GroupWriter:
         return {"parts": self._parts, "checksums": list(map(checksums.of_parts, self._checksums))}
 
 
-def _block_records(feed: Feed, groups: Sequence[RateGroup]) -> Position:
-    counts = [signal.samples_per_record for group in groups for signal in group.signals]
-    # Computed samples are float64, and four times the size of digital ones.
-    samples = (
-        MAX_SAMPLES * 2 // feed.header.digital_dtype.itemsize
-        if feed.all_digital
-        else MAX_SAMPLES // 3
-    )
+def _block_records(feed: Feed, writers: Sequence[GroupWriter]) -> Position:
+    counts = [signal.samples_per_record for signal in feed.sampled]
+    # Memory goes by the widest form that a sample takes, which is a float's unless it stays coded.
+    coded = feed.all_digital and writers[0].file.keeps_codes
+    samples = MAX_SAMPLES * 2 // feed.header.digital_dtype.itemsize if coded else MAX_SAMPLES // 3
     records = min(Fraction(MAX_ROWS, max(counts)), Fraction(samples, sum(counts)))
     if feed.header.record_duration:
         records = min(records, MAX_SECONDS / feed.header.record_duration)
@@ -154,7 +150,7 @@ def write_signals(
 
     def work() -> Iterator[tuple[GroupWriter, Callable[[], Any]]]:
         nonlocal done
-        for place, block in group_blocks(feed, groups, _block_records(feed, groups)):
+        for place, block in group_blocks(feed, groups, _block_records(feed, writers)):
             yield from ((writers[place], task) for task in writers[place].add(block))
             done += sum(map(len, block.samples))
             progress(done / total)

@@ -87,7 +87,9 @@ def _matches(pattern: Location) -> list[Location]:
 
 def _file(location: Location, parts: list[str] | None = None) -> Entry:
     return Entry(
-        location, location.shown, layout.id_of_source(parts or [os.path.basename(location.path)])
+        location.absolute(),
+        location.shown,
+        layout.id_of_source(parts or [os.path.basename(location.path)]),
     )
 
 
@@ -177,7 +179,9 @@ def read_manifest(path: StrPath, filesystem: Any, encoding: str | None) -> list[
         except OptionError as error:
             raise TableError(f"{sheet.name}, line {line}: {error}") from None
         entries.append(
-            entry._replace(companions=(place(row["annotations"]),) if row["annotations"] else ())
+            entry._replace(
+                companions=(place(row["annotations"]).absolute(),) if row["annotations"] else ()
+            )
         )
     if not entries:
         raise TableError(f"{sheet.name} lists no source.")

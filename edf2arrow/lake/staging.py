@@ -57,8 +57,8 @@ def _withdraw(store: Store, id: str, spared: list[str]) -> None:
     for path in sorted(set(_files_of(store, id)) - set(spared)):
         store.delete(path)
         store.sync(_parent(path))
-        if path.startswith(layout.SIGNALS):
-            store.prune(_parent(path))
+    for group in store.names(layout.SIGNALS):
+        store.prune(layout.group_folder(group))
 
 
 def _move_in(store: Store, token: str, document: Json) -> None:

@@ -90,7 +90,7 @@ class _GatheringFile(io.BufferedWriter):
             super().writelines(lines)
             return
         self.flush()
-        pieces = deque(map(memoryview, lines))
+        pieces = deque(memoryview(line) for line in lines)
         while pieces:
             written = os.writev(self.fileno(), list(islice(pieces, _PIECES)))
             while pieces and written >= len(pieces[0]):
@@ -229,4 +229,4 @@ def open_store(where: StrPath, filesystem: Any = None) -> Store:
         return RemoteStore(root._replace(path=root.path.rstrip("/")))
     if os.path.exists(root.path) and not os.path.isdir(root.path):
         raise LakeError(f"{root.shown} is a file, and a lake is a folder. Name the lake's folder.")
-    return LocalStore(root._replace(path=os.path.abspath(root.path)))
+    return LocalStore(root.absolute())

@@ -15,6 +15,9 @@ from edf2arrow.version import __version__
 
 
 class TableFile(ABC):
+    # Whether coded columns are written without ever holding all their values.
+    keeps_codes = False
+
     @abstractmethod
     def encode(self, column: pages.Column, kind: pa.DataType) -> Any:
         """The work that needs no order, and may run on any thread."""
@@ -28,6 +31,8 @@ class TableFile(ABC):
 
 
 class _FastFile(TableFile):
+    keeps_codes = True
+
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
         self._writer = Writer(file, schema, compression, f"edf2arrow version {__version__}")
         self._compression = compression

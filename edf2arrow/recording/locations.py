@@ -44,6 +44,10 @@ class Location(NamedTuple):
             return None
         return FileState(status.st_size, status.st_mtime_ns) if S_ISREG(status.st_mode) else None
 
+    def absolute(self) -> "Location":
+        """The same place from any working folder, and so for any worker."""
+        return self if self.filesystem else self._replace(path=os.path.join(os.getcwd(), self.path))
+
     def is_missing(self) -> bool:
         return not self.filesystem and not os.path.lexists(self.path)
 
@@ -125,7 +129,7 @@ def open_source(source: Readable | Location, filesystem: Any = None) -> Source:
             raise OptionError(f"A source is a path, a URL, bytes or a binary file, not {kind}.")
         return sources.unpacked(sources.from_file(source))
     if source.filesystem is None:
-        return sources.unpacked(sources.from_path(source.path))
+        return sources.unpacked(sources.from_path(source.path, source.shown))
     try:
         return sources.unpacked(RemoteSource(source))
     except FileNotFoundError:

@@ -10,7 +10,7 @@ from edf2arrow.edf.findings import Finding, Findings
 from edf2arrow.edf.header import Signal
 from edf2arrow.edf.validation import count_outside, note_outside
 from edf2arrow.recording.feed import Feed
-from edf2arrow.recording.values import physical, present
+from edf2arrow.recording.values import precise, present
 
 
 def outside(feed: Feed, signal: Signal, samples: Samples) -> int:
@@ -64,7 +64,7 @@ def summarise(feed: Feed) -> dict[int, dict[str, float | int | None]]:
     for block in feed.blocks(signals) if signals else ():
         for place, (signal, samples) in enumerate(zip(signals, block.samples, strict=True)):
             beyond[place] += outside(feed, signal, samples)
-            values, valid = physical(signal, samples), present(samples)
+            values, valid = precise(feed.header, signal, samples), present(samples)
             values = values if valid is None else values[valid]
             lows[place], highs[place] = (
                 values.min(initial=lows[place]),

@@ -105,6 +105,11 @@ def convert(
     return out
 
 
+def precise(header: Header, signal: Signal, samples: Samples) -> Samples:
+    """Physical values as float64, the same from a float32 lake as from the file."""
+    return convert(header, signal, samples, np.dtype(np.float64))
+
+
 def _no_digital(signal: Signal) -> OptionError:
     return OptionError(
         f"{signal.label!r} has no digital values: its samples were computed, edited or read "

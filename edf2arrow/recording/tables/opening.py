@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from edf2arrow.errors import TableError
-from edf2arrow.recording.locations import locate, open_source
+from edf2arrow.recording.locations import Location, locate, open_source
 from edf2arrow.recording.tables.rows import FeatherRows, MemoryRows, ParquetRows, Rows, spool
 
 FILE_KINDS = {b"PAR1": ParquetRows, b"ARRO": FeatherRows}
@@ -27,8 +27,8 @@ def _from_pandas(frame: Any) -> pa.Table:
 
 def open_rows(table: Any, name: str, encoding: str | None = None) -> Rows:
     """`name` is for messages about a table that is no file."""
-    if isinstance(table, str | os.PathLike):
-        location = locate(table)
+    if isinstance(table, str | os.PathLike | Location):
+        location = table if isinstance(table, Location) else locate(table)
         source = open_source("-" if table == "-" else location)
         if kind := FILE_KINDS.get(source.read(0, 4)):
             source.close()

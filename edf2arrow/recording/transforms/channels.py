@@ -119,7 +119,7 @@ class InUnits(Derived):
         exact = values.digital(self.parent.header, signal, samples)
         if exact is not None and values.present(samples) is None:
             return exact
-        wide = values.convert(self.parent.header, signal, samples, np.dtype(np.float64))
+        wide = values.precise(self.parent.header, signal, samples)
         return np.asarray(wide * factor.numerator / factor.denominator)
 
     def cursor(self, signals: Sequence[Signal]) -> Cursor:
@@ -178,8 +178,8 @@ class _Narrowed(Derived):
         self.set_channels([replace(s, is_float64=s.needs_float64(3)) for s in self.header.channels])
 
     def cursor(self, signals: Sequence[Signal]) -> Cursor:
-        read, own, wide = self.parent.cursor(signals), self.own(signals), np.dtype(np.float64)
+        read, own = self.parent.cursor(signals), self.own(signals)
         return lambda start, stop: [
-            part if signal.is_status else values.convert(self.parent.header, signal, part, wide)
+            part if signal.is_status else values.precise(self.parent.header, signal, part)
             for signal, part in zip(own, read(start, stop), strict=True)
         ]

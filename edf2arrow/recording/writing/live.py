@@ -16,14 +16,12 @@ from edf2arrow.edf.calibration import Calibration, Samples
 from edf2arrow.edf.formatting import annotation_signal, format_header
 from edf2arrow.edf.header import Header, Investigation, Patient, Signal
 from edf2arrow.edf.numbers import EXACT, to_decimal
-from edf2arrow.edf.reader import EdfFile
 from edf2arrow.edf.samples import pack
-from edf2arrow.edf.source import from_path
 from edf2arrow.errors import OptionError, WriteError, check_choice
 from edf2arrow.files import StrPath, atomic_file
 from edf2arrow.recording import clock
-from edf2arrow.recording.file_feed import FileFeed
 from edf2arrow.recording.naming import OWN_COLUMNS
+from edf2arrow.recording.opening import open_feed
 from edf2arrow.recording.tables import details
 from edf2arrow.recording.tables.events import make_annotation
 from edf2arrow.recording.transforms.events import Annotated
@@ -80,7 +78,7 @@ class EdfWriter:
                 annotation_signal(_ANNOTATION_BYTES, width, len(bare)),
             ),
         )
-        self._path, self._clip = os.fspath(path), clip
+        self._path, self._clip = os.path.realpath(path), clip
         self._lead, self._time, self._count = Fraction(start.microsecond, 10**6), Fraction(0), 0
         self._waiting = {label: np.empty(0, np.int32) for label in rates}
         self._events: deque[Annotation] = deque()
@@ -140,7 +138,7 @@ class EdfWriter:
             os.fsync(self._file.fileno())
         if (left := [*self._oversized, *self._events]) or not self._count:
             with atomic_file(self._path, overwrite=True) as file:
-                feed = Annotated(FileFeed(EdfFile(from_path(self._path))), left, replace=False)
+                feed = Annotated(open_feed(self._path, None, None, False), left, replace=False)
                 file.writelines(StrictFile(feed, repair=True, fill=None, clip=False).chunks())
                 feed.close()
 

@@ -21,12 +21,16 @@ MISSING = "Missing data"
 
 @dataclass(frozen=True)
 class Scaling:
-    """`written` is the header to write. Where `exact`, the digital samples carry over."""
+    """`written` is the header to write. Where `exact`, the digital samples carry over.
+
+    `fits` says that every value is known to lie within the written limits.
+    """
 
     source: Signal
     written: Signal
     exact: bool
     fill: float | None = None
+    fits: bool = False
 
     def digital(self, samples: Samples) -> tuple[Samples, float]:
         """The samples to store, and the largest error in the signal's unit."""
@@ -34,23 +38,37 @@ class Scaling:
             return samples, 0.0
         scale, written = self.written.calibration, self.written
         assert scale and written.digital_min is not None and written.digital_max is not None
-        low, high = (
-            (0, 2**24 - 1) if written.is_status else (written.digital_min, written.digital_max)
-        )
+        ends = (0, 2**24 - 1) if written.is_status else (written.digital_min, written.digital_max)
+        # A trigger channel that leaves BDF keeps its codes, and loses the system bits.
+        leaving = self.source.is_status and not written.is_status
         result, error = np.empty(len(samples), np.int32), 0.0
         for start in range(0, len(samples), STRIDE):
-            values = physical(self.source, samples[start : start + STRIDE])
+            values = samples[start : start + STRIDE]
+            values = physical(self.source, values) if is_digital(values) else values
             if self.fill is not None:
-                values = np.where(np.isfinite(values), values, self.fill)
-            # A trigger channel that leaves BDF keeps its codes, and loses the system bits.
-            leaving = self.source.is_status and not written.is_status
-            nearest = scale.nearest(values % 2**16 if leaving else values)
-            result[start : start + STRIDE] = nearest.clip(float(low), float(high), out=nearest)
-            if not self.exact:
-                deviation = scale.physical(nearest)
-                deviation -= values
-                error = max(error, float(deviation.max()), -float(deviation.min()))
+                values = np.where(np.isfinite(values), values, np.float64(self.fill))
+            steps = scale.steps(values % 2**16 if leaving else values)
+            nearest = np.rint(steps)
+            if not self.fits:
+                nearest.clip(*map(float, ends), out=nearest)
+            result[start : start + STRIDE] = nearest
+            if self.exact:
+                continue
+            if leaving or scale.log_slope is not None:
+                deviation, size = scale.physical(nearest) - values, 1.0
+            else:
+                deviation, size = np.subtract(steps, nearest, out=steps), abs(float(scale.gain))
+            error = max(error, size * float(deviation.max()), -size * float(deviation.min()))
         return result, error
+
+
+def _fits(written: Signal, spread: Spread) -> bool:
+    assert written.calibration and written.digital_min is not None
+    assert written.digital_max is not None
+    ends = written.calibration.nearest(np.array([spread.low, spread.high]))
+    return bool(
+        float(written.digital_min) <= ends.min() <= ends.max() <= float(written.digital_max)
+    )
 
 
 def _declared(signal: Signal, sample_bytes: int) -> tuple[int, int] | None:
@@ -174,7 +192,7 @@ def plan_scaling(
     scalings = []
     marks: list[Annotation] = []
     for signal in feed.sampled:
-        written, exact, filled = signal, True, None
+        written, exact, filled, fits = signal, True, None, False
         if spread := spreads.get(signal.index):
             if holes := _missing(feed, signal, spread):
                 if fill is None:
@@ -190,8 +208,8 @@ def plan_scaling(
             same = (
                 written.calibration == signal.calibration and written.is_status == signal.is_status
             )
-            exact = same and spread.on_grid == spread.count
+            exact, fits = same and spread.on_grid == spread.count, _fits(written, spread)
         if written.calibration and written.calibration.log_slope is not None:
             written = replace(written, unit="Filtered")
-        scalings.append(Scaling(signal, written, exact, filled))
+        scalings.append(Scaling(signal, written, exact, filled, fits))
     return scalings, marks

@@ -1,0 +1,235 @@
+"""Real processes that are killed, interrupted, out of room or in each other's way."""
+
+import itertools
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+import edf2arrow as ea
+from helpers import COMMAND, lake_of, run, snapshot, written
+from makers import night, noise, plain
+
+# Sends itself a signal just before its nth change to the disk.
+DOOMED = """
+import os, sys
+from edf2arrow.cli.main import main
+
+number, left = int(sys.argv.pop(1)), int(sys.argv.pop(1))
+
+def counted(function):
+    def call(*arguments, **options):
+        global left
+        left -= 1
+        if left == -1:
+            os.kill(os.getpid(), number)
+        return function(*arguments, **options)
+    return call
+
+os.fsync, os.replace, os.unlink = map(counted, (os.fsync, os.replace, os.unlink))
+main()
+"""
+NEW = plain(noise(60), 10)
+
+
+def doomed(number, step, *arguments):
+    command = [sys.executable, "-c", DOOMED, str(int(number)), str(step), *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=60)
+
+
+def check_nothing_is_half_there(contents):
+    for path in Path("lake").glob("[!_]*/**/*.*"):
+        if path.parts[1] not in ("metadata", "source"):
+            pq.read_table(path, page_checksum_verification=True)
+    if not list(Path("lake").glob("*")):
+        return
+    lake = ea.open_lake("lake")
+    assert all(written(lake[id]) in contents for id in lake)
+    claimed = {f"metadata/{id}.json" for id in lake}
+    claimed |= {
+        f["path"] for name in claimed for f in json.loads(Path("lake", name).read_text())["files"]
+    }
+    named = tuple(lake.verify().leftovers)
+    assert all(
+        content is None or name in claimed or name.startswith(named)
+        for name, content in snapshot("lake").items()
+    )
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return result
+
+
+@pytest.mark.parametrize(("number", "stride"), [(signal.SIGKILL, 2), (signal.SIGINT, 5)])
+def test_a_rerun_after_a_signal_ends_as_an_undisturbed_run(source, number, stride):
+    lake_of(source, "calm")
+    for step in itertools.count(0, stride):
+        shutil.rmtree("lake", ignore_errors=True)
+        result = doomed(number, step, "convert", str(source), "lake")
+        if result.returncode == 0:
+            break
+        assert (result.returncode, "Traceback" in result.stderr) == (
+            -9 if number == 9 else 130,
+            False,
+        )
+        check_nothing_is_half_there([night()])
+        lake_of(source, "lake")
+        assert snapshot("lake") == snapshot("calm")
+    assert step > 20
+
+
+def test_an_interrupted_overwrite_leaves_the_old_or_the_new(source):
+    lake_of(source, "old")
+    source.write_bytes(NEW)
+    lake_of(source, "new")
+    ends = []
+    for step in itertools.count():
+        shutil.rmtree("lake", ignore_errors=True)
+        shutil.copytree("old", "lake")
+        if (
+            doomed(signal.SIGKILL, step, "convert", str(source), "lake", "--overwrite").returncode
+            == 0
+        ):
+            break
+        check_nothing_is_half_there([night(), NEW])
+        # Any later run recovers it, with or without the source.
+        ea.convert([], "lake")
+        ends.append([snapshot("old"), snapshot("new")].index(snapshot("lake")))
+    assert ends == sorted(ends)
+    assert set(ends) == {0, 1}
+
+
+def test_an_interrupted_remove_can_be_finished(source):
+    lake = lake_of(source, "lake")
+    assert doomed(signal.SIGKILL, 4, "remove", "lake", "night").returncode == -9
+    assert (lake.ids, lake.verify().ok) == ([], False)
+    lake.remove("night")
+    assert not any(snapshot("lake").values())
+
+
+@pytest.mark.parametrize("room", [100, 3000, 40_000])
+def test_a_full_disk_fails_cleanly(source, format, room):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+
+    lake_of(source, "lake", format=format)
+    before = snapshot("lake")
+    source.write_bytes(night(onsets=range(600)))
+    result = run("convert", source, "lake", "--overwrite", preexec_fn=limit, text=True)
+    assert (result.returncode, "Make room" in result.stderr, "Traceback" in result.stderr) == (
+        1,
+        True,
+        False,
+    )
+    assert snapshot("lake") == before
+    assert run("edit", source, "out.edf", "--start", 1, preexec_fn=limit).returncode == 1
+    assert sorted(os.listdir()) == ["lake", "night.edf"]
+
+
+def many(count):
+    Path("many").mkdir()
+    for number in range(count):
+        Path(f"many/r{number:02}.edf").write_bytes(night(seed=number))
+    lake_of("many", "calm")
+
+
+def test_two_processes_share_a_lake():
+    many(30)
+    runs = [
+        subprocess.Popen(
+            [*COMMAND, "convert", "many", "lake", "--json", "--jobs", jobs], stdout=subprocess.PIPE
+        )
+        for jobs in "12"
+    ]
+    reports = [json.loads(process.communicate(timeout=100)[0]) for process in runs]
+    assert [process.returncode for process in runs] == [0, 0]
+    assert sum(len(report["converted"]) for report in reports) == 30
+    assert snapshot("lake") == snapshot("calm")
+
+
+def test_two_processes_overwrite_one_id():
+    for name, content in (("a", night()), ("b", NEW)):
+        Path(f"{name}.edf").write_bytes(content)
+    script = """if True:
+        import sys, edf2arrow as ea
+        for _ in range(20):
+            assert ea.convert(sys.argv[1], "lake", id="x", overwrite=True).ok
+    """
+    runs = [subprocess.Popen([sys.executable, "-c", script, name]) for name in ("a.edf", "b.edf")]
+    assert [process.wait(100) for process in runs] == [0, 0]
+    assert ea.open_lake("lake").verify().ok
+
+
+def stuck_run():
+    """A run with two workers, one of which waits on a pipe; and that worker's process id."""
+    os.mkfifo("many/a_stuck.edf")
+    command = [*COMMAND, "convert", "many", "lake", "--json", "--jobs", "2"]
+    process = subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True
+    )
+    pipe = os.open("many/a_stuck.edf", os.O_WRONLY)
+    children = [
+        pid
+        for path in Path(f"/proc/{process.pid}/task").glob("*/children")
+        for pid in path.read_text().split()
+    ]
+
+    def reader():
+        return [
+            int(pid)
+            for pid in children
+            if any(
+                "a_stuck.edf" in os.path.realpath(fd) for fd in Path(f"/proc/{pid}/fd").iterdir()
+            )
+        ]
+
+    return process, wait_for(reader)[0], pipe
+
+
+needs_proc = pytest.mark.skipif(
+    not Path(f"/proc/self/task/{os.getpid()}/children").exists(),
+    reason="finds workers through /proc",
+)
+
+
+@needs_proc
+def test_a_dead_worker_fails_only_its_own_recording():
+    many(6)
+    process, worker, pipe = stuck_run()
+    os.kill(worker, signal.SIGKILL)
+    report = json.loads(process.communicate(timeout=60)[0])
+    os.close(pipe)
+    assert [(each["id"], "worker process died" in each["reason"]) for each in report["failed"]] == [
+        ("a_stuck", True)
+    ]
+    assert snapshot("lake") == snapshot("calm")
+
+
+@needs_proc
+@pytest.mark.parametrize(
+    "stop",
+    [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGKILL)],
+    ids=["ctrl-c", "kill"],
+)
+def test_workers_end_with_their_parent(stop):
+    many(6)
+    process, _, pipe = stuck_run()
+    stop(process.pid)
+    # The workers share the parent's stderr, so it ends only when they all have.
+    assert b"Traceback" not in process.communicate(timeout=60)[1]
+    os.close(pipe)
+    os.unlink("many/a_stuck.edf")
+    lake_of("many", "lake")
+    assert snapshot("lake") == snapshot("calm")

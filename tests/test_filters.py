@@ -1,0 +1,122 @@
+"""Filters and resampling, against SciPy on each whole segment."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy import signal as scipy
+
+import edf2arrow as ea
+from helpers import column, lake_of, written
+from makers import make, night, noise, signal, stamp
+
+RATE, LENGTHS = 200, (1000, 1, 40)
+SEGMENTS = np.split(noise(RATE * sum(LENGTHS)) + 5000.0, RATE * np.cumsum(LENGTHS)[:-1])
+LISTS = [stamp(2000 * place + n) for place, length in enumerate(LENGTHS) for n in range(length)]
+CONTENT = make([signal("A", np.concatenate(SEGMENTS), RATE)], lists=LISTS, kind="D")
+DESIGNS = {
+    ("highpass", 0.3): scipy.butter(4, 0.3, "highpass", fs=RATE, output="sos"),
+    ("lowpass", 30): scipy.butter(4, 30, fs=RATE, output="sos"),
+    ("bandpass", 1, 35): scipy.butter(4, [1, 35], "bandpass", fs=RATE, output="sos"),
+    ("notch", 50): scipy.tf2sos(*scipy.iirnotch(50, 35, RATE)),
+}
+
+
+def check(recording, expected):
+    whole = recording.read(values="float64")
+    np.testing.assert_allclose(column(whole, "A"), np.concatenate(expected), rtol=0, atol=1e-7)
+    for records in (1, 77):
+        assert recording.batches(records_per_batch=records, values="float64").read_all() == whole
+    times = column(whole, "time")
+    assert recording.slice(700, 720).read(values="float64") == whole.filter(
+        (times >= 700) & (times < 720)
+    )
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize("design", DESIGNS, ids=str)
+def test_a_filter_equals_scipy_at_any_batch_size(design, causal):
+    filtered = getattr(ea.open(CONTENT), design[0])(*design[1:], causal=causal)
+    check(
+        filtered,
+        [(scipy.sosfilt if causal else scipy.sosfiltfilt)(DESIGNS[design], s) for s in SEGMENTS],
+    )
+
+
+@pytest.mark.parametrize("rate", [100, 256, 12.5, 0.4])
+def test_resampling_equals_scipy(rate):
+    resampled = ea.open(CONTENT).resample(rate)
+    check(
+        resampled,
+        [
+            scipy.resample_poly(s, *(Fraction(str(rate)) / RATE).as_integer_ratio())
+            for s in SEGMENTS
+        ],
+    )
+    assert resampled.segments().select(["onset", "duration"]) == ea.open(CONTENT).segments().select(
+        ["onset", "duration"]
+    )
+    assert ea.validate(written(resampled)) == []
+
+
+def test_a_resampled_slice_keeps_its_phase():
+    time = np.arange(2000) / 100
+    part = (
+        ea.from_tables({"A": np.sin(time * 6)}, rate=100)
+        .slice(3.07, 15)
+        .resample(40)
+        .slice(5, 13)
+        .read()
+    )
+    np.testing.assert_allclose(column(part, "A"), np.sin(column(part, "time") * 6), atol=2e-3)
+
+
+def test_resampling_brings_rates_together_and_status_is_left_alone():
+    status = np.repeat([0, 9, 0, 3], 50)
+    recording = ea.open(
+        make(
+            [
+                signal("A", noise(200), 100),
+                signal("B", noise(20), 10),
+                signal("Status", status, 100),
+            ],
+            width=3,
+        )
+    )
+    result = recording.highpass(1).resample(50)
+    assert (result.read(50).column_names, result.samples("Status").tolist()) == (
+        ["time", "A", "B"],
+        status.tolist(),
+    )
+    assert ea.open(written(result)).triggers() == recording.triggers()
+
+
+def test_a_filter_restarts_after_nulls():
+    recording = ea.open(night(onsets=[0, 1, 5, 6]))
+    first = recording.fill_gaps().lowpass(3).read(10).drop_null()
+    assert first == recording.lowpass(3).read(10)
+
+
+def test_a_cutoff_at_nyquist_is_an_error_that_names_the_signal():
+    with pytest.raises(ea.OptionError, match="Nyquist rate of 'Resp', 5 Hz"):
+        ea.open(night()).lowpass(5)
+
+
+def test_filters_as_options_are_recorded_in_the_prefilter_field(cli, source):
+    options = ["--bandpass", 1, 30, "--notch", 45, "--filter-channels", "C3", "--causal"]
+    cli("convert", source, "lake", *options)
+    cli("edit", source, "out.edf", *options)
+    expected = (
+        ea.open(source)
+        .notch(45, causal=True, channels="C3")
+        .bandpass(1, 30, causal=True, channels="C3")
+    )
+    for recording in (ea.open_lake("lake")["night"], ea.open("out.edf")):
+        assert recording.channels()["prefilter"].to_pylist() == ["N:45Hz HP:1Hz LP:30Hz", "", ""]
+        np.testing.assert_allclose(recording.samples("C3"), expected.samples("C3"), atol=1e-3)
+        assert recording.read(10) == ea.open(source).read(10)
+
+
+def test_a_file_and_its_lake_filter_alike(source):
+    stored = lake_of(source, "lake")["night"]
+    assert stored.highpass(1).resample(64).read() == ea.open(source).highpass(1).resample(64).read()

@@ -1,0 +1,193 @@
+"""The fast writer, against pyarrow's and through other engines' readers."""
+
+import os
+import sys
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from edf2arrow.parquet import pages
+from edf2arrow.parquet.dictionary import Coded
+from edf2arrow.parquet.writer import Writer
+from helpers import lake_of
+from makers import make, night, noise, signal
+
+SHAPES = {
+    "even": lambda random, rows, span: random.integers(0, span, rows),
+    "peaked": lambda random, rows, span: np.minimum(random.exponential(span / 30, rows), span - 1),
+    "outlier": lambda random, rows, span: np.r_[
+        span - 1, random.integers(0, min(span, 300), rows - 1)
+    ],
+}
+
+
+def write(columns, schema, compression="zstd", groups=1):
+    with open("fast.parquet", "wb") as file:
+        writer = Writer(file, schema, compression, "test version 1")
+        for _ in range(groups):
+            writer.add_row_group([pages.encode(column, compression) for column in columns])
+        writer.close()
+
+
+def read_by_all(path):
+    with duckdb.connect(config={"autoinstall_known_extensions": False}) as connection:
+        by_duckdb = pa.table(connection.read_parquet(path))
+    table = pq.read_table(path, page_checksum_verification=True)
+    return [
+        table,
+        pl.read_parquet(path).to_arrow().cast(table.schema),
+        by_duckdb.cast(table.schema),
+    ]
+
+
+@settings(max_examples=settings().max_examples * 3)
+@given(
+    rows=st.sampled_from([1, 7, 8, 1001, 40_003, 140_001, 600_001]),
+    span=st.sampled_from([1, 2, 256, 257, 1000, 4000, 16_000, 65_536, 2**24]),
+    shape=st.sampled_from(list(SHAPES)),
+    gain=st.sampled_from([0.1, -0.37, 1]),
+    dtype=st.sampled_from([np.float32, np.float64]),
+    compression=st.sampled_from(["zstd", "zstd", *pages.CODECS]),
+)
+def test_every_engine_reads_the_values_and_their_statistics(
+    rows, span, shape, gain, dtype, compression
+):
+    rows = rows if compression != "brotli" else min(rows, 40_003)
+    codes = SHAPES[shape](np.random.default_rng(rows), rows, span).astype(int) - span // 2
+    codes = codes.astype(np.int16 if span <= 2**16 else np.int32)
+    column = Coded(codes, lambda part: (part * float(gain)).astype(dtype))
+    values, before = column.decode(codes), codes.copy()
+    write([column], pa.schema({"v": pa.from_numpy_dtype(dtype)}), compression)
+    assert np.array_equal(codes, before)
+    for table in read_by_all("fast.parquet"):
+        assert table["v"].to_numpy().tobytes() == values.tobytes()
+    statistics = pq.read_metadata("fast.parquet").row_group(0).column(0).statistics
+    assert (statistics.min, statistics.max, statistics.null_count) == (
+        values.min(),
+        values.max(),
+        0,
+    )
+
+
+@given(
+    rows=st.sampled_from([1, 9, 300_000]),
+    nulls=st.sampled_from([0, 0.3, 1]),
+    groups=st.sampled_from([0, 1, 16]),
+)
+def test_nulls_texts_and_row_groups(rows, nulls, groups):
+    groups = groups if rows < 100 else min(groups, 1)
+    values, valid = np.arange(rows) / 3, np.random.default_rng(0).random(rows) >= nulls
+    expected = pa.table({"id": ["né"] * rows, "v": pa.array(values, mask=~valid)})
+    write([pages.Repeated("né", rows), pages.Plain(values, valid)], expected.schema, groups=groups)
+    for table in read_by_all("fast.parquet"):
+        assert table == pa.concat_tables([expected[:0], *[expected] * groups])
+
+
+@pytest.mark.parametrize("zero", [0.0, -0.0])
+def test_a_zero_bound_covers_both_zeros(zero):
+    write([pages.Plain(np.array([zero]))], pa.schema({"v": pa.float64()}))
+    statistics = pq.read_metadata("fast.parquet").row_group(0).column(0).statistics
+    assert np.signbit([statistics.min, statistics.max]).tolist() == [True, False]
+
+
+def test_pages_are_of_ordinary_size_and_carry_checksums():
+    column = pages.Plain(np.arange(300_000.0))
+    assert max(map(len, pages.encode(column, "none").parts)) < pages.PAGE_BYTES + 100
+    write([column], pa.schema({"v": pa.float64()}), "none")
+    content = bytearray(Path("fast.parquet").read_bytes())
+    content[5000] ^= 1
+    with pytest.raises(OSError, match="CRC"):
+        pq.read_table(pa.BufferReader(content), page_checksum_verification=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"values": "float64", "timestamps": True},
+        {"timezone": "Europe/Berlin"},
+        {"layout": "long"},
+        {"out_of_range": "null"},
+    ],
+)
+def test_both_writers_give_the_same_tables(width, options):
+    signals = [
+        signal("A.", noise(9000), 1000, pmin=5, pmax=-5, dmin=-900, dmax=900),
+        signal("Status", noise(9000, 1) % 4, 1000),
+    ]
+    for writer in ("fast", "pyarrow"):
+        lake_of(make(signals, width=width), writer, id="a", writer=writer, **options)
+    fast, usual = (
+        pq.ParquetFile(f"{writer}/signals/1000hz/a.parquet") for writer in ("fast", "pyarrow")
+    )
+    assert fast.metadata.created_by.startswith("edf2arrow")
+    assert fast.schema.equals(usual.schema)
+    assert fast.metadata.metadata == usual.metadata.metadata
+    assert fast.read().equals(usual.read(), check_metadata=True)
+    for place in range(len(fast.schema)):
+        ours, theirs = (
+            file.metadata.row_group(0).column(place).statistics for file in (fast, usual)
+        )
+        assert ours.to_dict() == theirs.to_dict()
+
+
+def test_files_of_both_writers_mix_in_a_folder():
+    for writer in ("fast", "pyarrow"):
+        lake_of(night(), "lake", id=writer, writer=writer)
+    for table in (
+        pq.read_table("lake/signals/10hz"),
+        *read_by_all("lake/signals/10hz/fast.parquet"),
+    ):
+        assert table["Resp"][:60] == pq.read_table("lake/signals/10hz/pyarrow.parquet")["Resp"]
+    assert len(pl.read_parquet("lake/signals/10hz")) == 120
+
+
+@pytest.mark.spark
+def test_spark_reads_every_table():
+    from pyspark.sql import SparkSession
+
+    os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+    spark = (
+        SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false").getOrCreate()
+    )
+    assert spark.version.startswith("3.5")
+    random, rows = np.random.default_rng(0), 70_000
+    signals = [
+        signal(
+            f"{shape}{span}",
+            SHAPES[shape](random, rows, span).astype(int) - span // 2,
+            1000,
+            pmin=9,
+            pmax=-9,
+        )
+        for shape in SHAPES
+        for span in (1, 200, 1000, 4000, 8500, 65_536)
+    ]
+    content = make([*signals, signal("holes", noise(rows), 1000, dmin=-900, dmax=900)])
+    choices = [
+        {},
+        {"values": "digital"},
+        {"layout": "long", "stop": 5},
+        {"timezone": "UTC"},
+        {"timestamps": True},
+        {"out_of_range": "null"},
+    ]
+    for number, options in enumerate(
+        choices + [{"compression": c} for c in ("none", "snappy", "gzip", "lz4")]
+    ):
+        lake_of(content, f"lake{number}", id="a", **options)
+        lake_of(night(), f"lake{number}", id="b", **options)
+        for name in ("signals/1000hz", "annotations", "channels", "segments", "recordings"):
+            path, copy = (os.path.abspath(f"{root}{number}/{name}") for root in ("lake", "copy"))
+            spark.conf.set("spark.sql.parquet.outputTimestampType", "TIMESTAMP_MICROS")
+            spark.read.parquet(path).write.parquet(copy)
+            ours, theirs = pq.read_table(path), pq.read_table(copy)
+            assert theirs.cast(ours.schema).sort_by("recording_id") == ours
+    spark.stop()

@@ -1,0 +1,153 @@
+"""Recordings that differ, as one table in DuckDB, pyarrow and Polars."""
+
+import json
+from pathlib import Path
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import pytest
+
+import edf2arrow as ea
+from helpers import lake_of
+from makers import event, make, night, signal, stamp
+
+
+def rows(table):
+    return [tuple(row.values()) for row in table.to_pylist()]
+
+
+def mixed(folder, **options):
+    first = make([signal("EEG", [1, 2], 1), signal("Only a", [3, 4], 1)], duration=2)
+    second = make(
+        [signal("Only b", [5], 1), signal("EEG", [32767], 1, pmin=99000, pmax=99000.01)], duration=2
+    )
+    lake_of(first, folder, id="a", **options)
+    return lake_of(second, folder, id="b", **options)
+
+
+def test_columns_come_together_by_name(format):
+    lake = mixed("lake", format=format)
+    expected = [
+        ("a", 0, 1, 3, None),
+        ("a", 2, 2, 4, None),
+        ("b", 0, pytest.approx(99000.01, abs=1e-9), None, 5),
+    ]
+    assert rows(lake.sql("from signals_0_5hz order by 1, 2")) == expected
+    assert rows(lake.dataset("0.5hz").to_table()) == expected
+    assert lake.scan_polars("0.5hz").collect().rows() == expected
+    assert lake.scan_polars("0.5hz").filter(pl.col("recording_id") == "b").select(
+        "Only a"
+    ).collect().rows() == [(None,)]
+    assert lake.dataset("channels").count_rows() == len(lake.scan_polars("channels").collect()) == 4
+
+
+def test_the_samples_view_is_the_long_layout(format):
+    query = "from samples order by all"
+    wide, long = mixed("wide", format=format), mixed("long", format=format, layout="long")
+    assert wide.sql(query) == long.sql(query)
+    assert rows(wide.sql(query))[:3] == [
+        ("a", "EEG", 0, 1),
+        ("a", "EEG", 2, 2),
+        ("a", "Only a", 0, 3),
+    ]
+    assert long.dataset("0.5hz").schema.names == ["recording_id", "channel", "time", "value"]
+
+
+def test_names_from_files_stay_names(format):
+    labels = ['a"; drop x; --', "it's", "Fc5.", ".hidden", "value", "channel", "*", "^a.*$", "t"]
+    folder = "it's [a] lake*/recording_id=9"
+    lake = lake_of(
+        make([signal(label, [n], 1) for n, label in enumerate(labels)]),
+        folder,
+        id="o'x",
+        format=format,
+    )
+    lake_of(make([signal("FC5.", [20], 1)]), folder, id="upper")
+    assert rows(
+        lake.sql("select channel, value from samples where recording_id = ? order by 2", ["o'x"])
+    ) == list(zip(labels, range(9), strict=True))
+    assert rows(lake.sql('select "fc5." from signals_1hz order by 1')) == [(2,), (20,)]
+    assert lake["o'x"].read().column_names[1:] == labels
+
+
+def test_only_complete_recordings_are_seen(folder, format):
+    lake = lake_of(folder, "lake", format=format)
+    Path("lake/metadata/b.json").unlink()
+    for view in ("recordings", "channels", "segments", "annotations", "signals_10hz", "samples"):
+        assert rows(lake.sql(f"select distinct recording_id from {view} order by 1")) == [
+            ("007",),
+            ("sub__c",),
+        ]
+    lake.remove(["007", "b", "sub__c"])
+    assert len(lake.sql("from recordings")) == len(lake.sql("from samples")) == 0
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+def test_a_query_on_a_minute_does_not_scan_the_rest(layout):
+    """All other pages are destroyed, so reading any of them would fail."""
+    for id in "ab":
+        lake = lake_of(
+            make([signal("A", range(7200), 1), signal("B", range(7200), 1)]),
+            "lake",
+            id=id,
+            layout=layout,
+        )
+    for id in "ab":
+        path = Path(f"lake/signals/1hz/{id}.parquet")
+        content, footer = bytearray(path.read_bytes()), pq.read_metadata(path)
+        for group in map(footer.row_group, range(footer.num_row_groups)):
+            chunks = {c.path_in_schema: c for c in map(group.column, range(group.num_columns))}
+            for chunk in (
+                chunks.values() if id == "b" or chunks["time"].statistics.min != 1800 else ()
+            ):
+                start = chunk.dictionary_page_offset or chunk.data_page_offset
+                content[start : start + chunk.total_compressed_size] = (
+                    b"\xff" * chunk.total_compressed_size
+                )
+        path.write_bytes(content)
+    minute = "recording_id = 'a' and time >= 2000 and time < 2060"
+    assert rows(lake.sql(f"select count(*), min(value) from samples where {minute}")) == [
+        (120, 2000)
+    ]
+    wanted = (
+        (pc.field("recording_id") == "a") & (pc.field("time") >= 2000) & (pc.field("time") < 2060)
+    )
+    assert len(lake.dataset("1hz").to_table(filter=wanted)) == (60 if layout == "wide" else 120)
+    with pytest.raises(ea.QueryError):
+        lake.sql("select sum(value) from samples")
+
+
+def test_digital_and_physical_values_never_share_a_column():
+    lake_of(night(), "lake", id="a")
+    lake = lake_of(night(), "lake", id="b", values="digital")
+    for action in (
+        lambda: lake.sql("from signals_10hz"),
+        lambda: lake.sql("from samples"),
+        lambda: lake.dataset("10hz"),
+    ):
+        with pytest.raises(ea.LakeError, match="digital values"):
+            action()
+    assert len(lake.sql("from recordings")) == 2
+
+
+def test_output_as_a_table_json_csv_and_parquet(cli):
+    lists = [stamp(0) + event(0, "=1+1") + event(0.1, "\x1b[2Jx", 0.5)]
+    lake_of(
+        make([signal("A", [1], 1, pmin=0, pmax=0.1, dmin=0, dmax=1)], lists=lists), "lake", id="a"
+    )
+    query = "select -onset as onset, duration, text from annotations"
+    assert cli("sql", "lake", query).stdout.splitlines()[2].split() == ["-0.1", "0.5", "\\x1b[2Jx"]
+    assert json.loads(
+        cli("sql", "lake", "select A, A, start_time from signals_1hz, recordings", "--json").stdout
+    ) == [{"A": 0.1, "A_2": 0.1, "start_time": "2021-03-05T22:10:05"}]
+    assert json.loads(cli("sql", "lake", f"{query} limit 0", "--json").stdout) == []
+    cli("sql", "lake", query, "--output", "out.csv")
+    assert Path("out.csv").read_text().splitlines()[1].endswith(',,"\'=1+1"')
+    cli("sql", "lake", query, "--output", "out.parquet")
+    assert pq.read_table("out.parquet")["text"] == pa.chunked_array([["=1+1", "\x1b[2Jx"]])
+    cli("sql", "lake", query, "--output", "out.csv", status=1)
+    cli("sql", "lake", query, "--output", "lake/annotations/out.parquet", status=1)
+    assert "The views are" in cli("sql", "lake", "from signals_9hz", status=1).stderr
+    assert "signals_1hz" in cli("sql", "lake", "show tables").stdout
