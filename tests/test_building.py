@@ -216,6 +216,7 @@ def test_csv_as_people_save_it(content):
         (CSV.replace("-2.25", "oops"), "row 2: 'oops' in column 'A'"),
         ("A,B\n1,2\n", "no time column"),
         ("", "no rows"),
+        (CSV.replace("\n1,", "\n#DIV/0!,"), "row 3: '#DIV/0!'"),
         (CSV + "2,1,2,3\n", "does not fit"),
     ],
 )

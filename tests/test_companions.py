@@ -92,6 +92,10 @@ def test_csv_and_bids_events(content):
     assert events(added(content)) == [(1.5, None, "Go"), (2, 0.25, "Stop")]
 
 
+def test_a_no_break_space_in_a_sheet_is_a_space():
+    assert events(added("onset,text\n0,Sleep\xa0stage\xa0W\n")) == [(0, None, "Sleep stage W")]
+
+
 def test_tables_of_events():
     frame = pd.DataFrame({"onset": [1.5], "duration": [np.nan], "text": ["Go"]})
     frame.to_parquet("events.parquet")

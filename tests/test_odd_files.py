@@ -156,6 +156,18 @@ def test_logarithmic_values(width):
     assert recording.header.signals[0].unit == "mV"
 
 
+@pytest.mark.parametrize("slope", ["0z002", "0.402"])
+def test_an_unusable_logarithmic_formula_is_reported_and_repaired(slope):
+    recording = ea.open(
+        one(2, {"unit": "Filtered", "prefilter": f"sign*LN[sign*(uV)/(0.01)]/({slope})"})
+    )
+    assert (recording.samples("A").tolist(), codes(recording)) == (
+        [1, 2, 3, 4],
+        {"limits-unusable"},
+    )
+    assert ea.validate(written(recording, repair=True)) == []
+
+
 def test_annotations_need_neither_the_marker_nor_the_usual_case(width):
     content = night(width, reserved="").replace(b"DF Annotations", b"df annotations")
     assert (len(events(ea.open(content))), codes(ea.open(content))) == (

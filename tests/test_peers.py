@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import edf2arrow as ea
 from helpers import column, events
-from makers import make, noise, signal
+from makers import event, make, noise, signal, stamp
 
 RATES = {"Fz": 200, "Cz": 200, "Resp": 25}
 EVENTS = [(0.5, None, "Start"), (1.25, 2.0, "Événement")]
@@ -126,3 +126,19 @@ def test_triggers_equal_mne_events(tmp_path):
     )
     ours = ea.open("a.bdf").triggers()
     assert [ours["sample"].to_pylist(), ours["code"].to_pylist()] == found[:, ::2].T.tolist()
+
+
+@pytest.mark.parametrize("byte", b" 1.x\0\x14\xe9")
+def test_validate_catches_all_that_edflib_refuses(tmp_path, width, byte):
+    lists = [stamp(0) + event(0.5, "a", 1), stamp(1), stamp(2)]
+    clean = make([signal("A", range(6), 2)], width=width, lists=lists, patient="P F 02-MAY-1951 N")
+    refused = 0
+    for place in range(len(clean)):
+        if clean[place - 1 : place + 1] != b"  ":
+            (tmp_path / "a").write_bytes(clean[:place] + bytes([byte]) + clean[place + 1 :])
+            try:
+                pyedflib.EdfReader("a").close()
+            except OSError:
+                refused += 1
+                assert ea.validate("a"), place
+    assert refused > 50

@@ -202,6 +202,15 @@ def test_every_sample_of_a_written_slice_keeps_its_moment(sample, start, length)
         assert found.take(rows).drop_columns("time") == wanted.drop_columns("time")
 
 
+def test_a_slice_is_padded_backward_where_a_gap_leaves_no_room():
+    content = make([signal("A", range(6), 3)], lists=[stamp(0), stamp(1.37)], kind="D")
+    back = ea.open(written(ea.open(content).slice(0.5, 1.4)))
+    assert (back.record_times().tolist(), back.samples("A").tolist()) == (
+        [0, 1.37],
+        [2, 2, 2, 3, 3, 3],
+    )
+
+
 def test_triggers_cross_batch_edges_and_follow_each_other():
     status = np.zeros(2_000_000, int)
     status[10:12], status[12:15], status[600_000:1_500_000], status[-1] = 3, 9, 0x1FF, 1

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import edf2arrow as ea
 from helpers import events, lake_of, snapshot, written
-from makers import make, night, signal
+from makers import make, night, noise, signal
 from strategies import files
 
 SIGNALS, ANNOTATIONS = "lake/signals/100hz/night.parquet", "lake/annotations/night.parquet"
@@ -61,6 +61,11 @@ def test_any_file_comes_back_byte_for_byte(sample, format, values, layout, compr
     )
     assert written(lake["a"]) == content
     assert lake.verify().ok
+
+
+def test_records_longer_than_a_block_come_back(width):
+    content = make([signal("A", noise(2_000_002), 1_000_001), signal("B", [1, 2], 1)], width=width)
+    assert written(lake_of(content, "lake", id="a")["a"]) == content
 
 
 def test_the_commands_say_whether_the_hash_matched(cli, source):

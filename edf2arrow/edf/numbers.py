@@ -37,7 +37,7 @@ def field_text(value: Fraction, *, exponent: bool = True) -> str | None:
         return None
     number = EXACT.divide(Decimal(value.numerator), Decimal(value.denominator)).normalize(EXACT)
     spellings = [plain(number)]
-    if exponent:
+    if exponent and -90 < number.adjusted() < 100:
         sign, digits, power = number.as_tuple()
         spellings += [f"{number:E}".replace("+", ""), f"{'-' * sign}{_digits(digits)}E{power}"]
     return next((text for text in spellings if len(text) <= FIELD_WIDTH), None)

@@ -5,6 +5,7 @@ import datetime as dt
 import re
 from collections.abc import Callable
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,7 @@ MAX_RECORD_BYTES = 2**31
 ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+_CLEAN = re.compile(rb"(?! )[ -~]*")
 _LOGARITHMIC = re.compile(r"sign\*LN\[sign\*\((.*?)\)/\((.*?)\)\]/\((.*?)\)")
 _EXPORT_AGAIN = "Export or copy the recording again."
 
@@ -45,8 +47,10 @@ def decode(raw: bytes, fallback: str) -> tuple[str, bool]:
         return raw.decode(fallback, "backslashreplace"), False
 
 
+# Signals mostly repeat each other's limits.
+@lru_cache(maxsize=1024)
 def _parse_number(text: str) -> Fraction | None:
-    text = text.strip().replace(",", ".")
+    text = re.sub(r"^([+-]) +", r"\1", text.strip()).replace(",", ".")
     return Fraction(text) if _NUMBER.fullmatch(text) else None
 
 
@@ -63,6 +67,8 @@ class _Fields:
 
     def text(self, field: str) -> str:
         raw = self.raw[field].rstrip(b" ")
+        if _CLEAN.fullmatch(raw):
+            return raw.decode()
         if b"\0" in raw or raw.startswith(b" "):
             self.note("padding", field, "padded with NUL or with leading spaces")
             raw = raw.lstrip(b" \0").partition(b"\0")[0].rstrip(b" ")
@@ -75,7 +81,7 @@ class _Fields:
 
     def number(self, field: str, *, whole: bool = False) -> Fraction | None:
         text = self.text(field)
-        value = _parse_number(re.sub(r"^([+-]) +", r"\1", text))
+        value = _parse_number(text)
         usual = r"[+-]?[0-9]+" if whole else r"[^, ]+"
         if value is not None and not re.fullmatch(usual, text):
             self.note("number-format", field, f"{text!r} is not written as EDF asks")
@@ -289,6 +295,14 @@ def _signal(signal: _Fields, index: int, sample_bytes: int, faults: list[str]) -
 _Limits = tuple[Fraction | None, Fraction | None]
 
 
+@lru_cache(maxsize=256)
+def _usable(
+    physical: tuple[Fraction, Fraction], digital: tuple[Fraction, Fraction], sample_bytes: int
+) -> Calibration | None:
+    calibration = Calibration.from_limits(physical, digital)
+    return calibration if calibration.survives(np.float64, sample_bytes) else None
+
+
 def _linear(
     signal: _Fields, label: str, physical: _Limits, digital: _Limits, sample_bytes: int
 ) -> Calibration:
@@ -302,8 +316,8 @@ def _linear(
             fault = "inverted" if low > high else f"wider than {8 * sample_bytes} bits"
             signal.note("digital-limits", "digital_max", f"{label!r}: {span('digital')}, {fault}")
         if bottom is not None and top is not None and bottom != top:
-            calibration = Calibration.from_limits((bottom, top), (low, high))
-            if calibration.survives(np.float64, sample_bytes):
+            calibration = _usable((bottom, top), (low, high), sample_bytes)
+            if calibration:
                 return calibration
     message = f"{label!r}: {span('physical')} and {span('digital')} give no scale"
     signal.note("limits-unusable", "physical_max", message)

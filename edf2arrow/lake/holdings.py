@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -26,9 +27,9 @@ def table_rows(location: Location, format: str) -> ParquetRows | FeatherRows:
 
 
 def column_place(rows: Rows, name: str) -> int:
-    if name not in rows.schema.names:
-        raise LakeError(f"{rows.name} has lost its column {name!r}. Write the table with it.")
-    return int(rows.schema.names.index(name))
+    if (place := int(rows.schema.get_field_index(name))) < 0:
+        raise LakeError(f"{rows.name} needs one column {name!r}. Write the table with it.")
+    return place
 
 
 def read_catalogue(store: Store, name: str, id: str, format: str) -> pa.Table:
@@ -80,7 +81,7 @@ class _Pivoted(Rows):
         self.name, self.error = long.name, long.error
         self._long, self._names, self._sizes = long, ["time", *names], parts
 
-    @property
+    @cached_property
     def schema(self) -> pa.Schema:
         return pa.schema(dict.fromkeys(self._names, pa.float64()))
 
@@ -145,7 +146,7 @@ def holdings(
             else [Holding(group, _Pivoted(rows, names, []), names)]
         )
     for field in rows.schema:
-        if field.name in names and not is_numeric(field.type):
+        if not is_numeric(field.type) and field.name in names:
             raise LakeError(
                 f"{rows.name}: the signal {field.name!r} holds {field.type}, not numbers."
             )

@@ -22,6 +22,7 @@ from edf2arrow.lake.holdings import read_catalogue
 from edf2arrow.lake.store import Store
 from edf2arrow.recording.feed import BLOCK_SAMPLES, AlteredError, Block, Origin, records_within
 from edf2arrow.recording.metadata import Json
+from edf2arrow.recording.timeline import sample_at
 from edf2arrow.recording.values import exactly_digital
 from edf2arrow.recording.writing.export import copy_original
 from edf2arrow.threads import default_threads, ordered_map
@@ -83,19 +84,30 @@ class LakeOrigin(Origin):
             yield read
 
     def _runs(self, header: Header) -> Iterator[Records]:
-        feed, signals = self._feed, self._feed.sampled
+        """Whole records. A long one is filled from several blocks."""
+        feed, signals, width = self._feed, self._feed.sampled, header.sample_bytes
 
-        def records(block: Block) -> Records:
-            result = np.empty((int(block.stop - block.start), header.record_bytes), np.uint8)
+        def placed() -> Iterator[tuple[Block, Records]]:
+            for block in feed.blocks(signals, records_within(header.signals, BLOCK_SAMPLES)):
+                if block.start.denominator == 1:
+                    records = np.empty(
+                        (math.ceil(block.stop - block.start), header.record_bytes), np.uint8
+                    )
+                yield block, records
+
+        def fill(item: tuple[Block, Records]) -> Records | None:
+            block, records = item
             for signal, samples in zip(signals, block.samples, strict=True):
                 digital = exactly_digital(feed.header, signal, samples)
                 if digital is None:
                     raise AlteredError(f"values of {feed.columns[signal.index]!r} were changed")
-                pack(digital, header.sample_bytes, result[:, header.byte_ranges[signal.index]])
-            return result
+                skipped = sample_at(block.start % 1, signal.samples_per_record) * width
+                place = header.byte_ranges[signal.index].start + skipped
+                if size := len(digital) // len(records) * width:
+                    pack(digital, width, records[:, place : place + size])
+            return records if block.stop.denominator == 1 else None
 
-        step = math.ceil(records_within(header.signals, BLOCK_SAMPLES))
-        return ordered_map(records, feed.blocks(signals, step), default_threads())
+        return (r for r in ordered_map(fill, placed(), default_threads()) if r is not None)
 
     def original(self) -> Iterator[bytes | memoryview]:
         if self._layout is None or self._feed.changes:

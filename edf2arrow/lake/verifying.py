@@ -45,7 +45,8 @@ def _altered_signals(feed: LakeFeed, holding: Holding, document: Json) -> Iterat
     expected = dict(
         zip((s.index for s in holding.group.signals), written["checksums"], strict=True)
     )
-    signals = [s for s in holding.group.signals if feed.columns.get(s.index) in holding.names]
+    held = set(holding.names)
+    signals = [s for s in holding.group.signals if feed.columns.get(s.index) in held]
     read = holding.rows.reader([column_place(holding.rows, feed.columns[s.index]) for s in signals])
     found: dict[int, list[int]] = {signal.index: [] for signal in signals}
     row = 0

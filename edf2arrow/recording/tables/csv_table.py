@@ -16,6 +16,8 @@ from edf2arrow.recording.tables.timing import time_unit
 
 _NULLS = ("", "na", "n/a", "#n/a", "nan", "null", "none")
 _NUMERIC = re.compile(r"[+\-\u2212]?[.,]?\d[\d.,:/TZ +\-eE]*|[+-]?inf")
+# A spreadsheet's #DIV/0! or #### in the first column is a cell.
+_COMMENT = re.compile(r"#(?![#A-Z/0]+[!?]?([,;|\t]|$))")
 _CLOCK = r"^(?P<h>\d+):(?P<m>[0-5]\d):(?P<s>[0-5]\d([.,]\d+)?)$"
 
 
@@ -158,7 +160,7 @@ def _text_batches(
             kept = [
                 line
                 for line in lines
-                if not line.startswith("#") and (width == 1 or line.strip(" \n\x1a"))
+                if not _COMMENT.match(line) and (width == 1 or line.strip(" \n\x1a"))
             ]
             if not kept:
                 continue

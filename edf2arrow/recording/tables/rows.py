@@ -67,7 +67,7 @@ class Rows(ABC):
                 pieces.append(held[part].slice(start - edges[part], stop - start))
                 start = edges[part + 1]
             if not pieces:
-                return [pa.chunked_array([], self.schema.types[column]) for column in columns]
+                return [pa.chunked_array([], self.schema.field(column).type) for column in columns]
             table = pieces[0] if len(pieces) == 1 else pa.concat_tables(pieces)
             return [table.column(places[column]) for column in columns]
 

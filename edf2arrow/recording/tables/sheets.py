@@ -149,7 +149,7 @@ def read_sheet(
                 f"Put cells that hold {delimiter!r} in quotes."
             )
         if [heading(cell) for cell in cells] != headings:
-            cells += [""] * (len(headings) - len(cells))
+            cells = [cell.replace("\xa0", " ") for cell in cells] + [""] * len(headings)
             result.append((line, {c: cells[places[c]] if c in places else "" for c in columns}))
     return Sheet(name, delimiter, result)
 

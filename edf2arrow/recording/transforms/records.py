@@ -69,9 +69,14 @@ class _Moved(NamedTuple):
 
 
 class Relaid(Derived):
-    """Padding repeats the sample at the edge, and is marked by an annotation."""
+    """Padding repeats the sample at the edge, and is marked by an annotation.
 
-    def __init__(self, parent: Feed, duration: Fraction, remainder: Remainder) -> None:
+    With `aligned`, a cut segment is padded back to where its first record began.
+    """
+
+    def __init__(
+        self, parent: Feed, duration: Fraction, remainder: Remainder, aligned: bool = False
+    ) -> None:
         check_choice("remainder", remainder, REMAINDERS)
         super().__init__(parent, f"record_duration {duration} {remainder}")
         if not parent.header.record_duration:
@@ -93,7 +98,8 @@ class Relaid(Derived):
         self._moved: list[_Moved] = []
         self.padding: list[Annotation] = []
         for segment, extent in extents(parent):
-            self._move(segment, extent, remainder)
+            start = Fraction(math.floor(extent.start)) if aligned else extent.start
+            self._move(segment, extent._replace(start=start), remainder)
 
     def _move(self, segment: Segment, extent: Extent, remainder: Remainder) -> None:
         seconds = self.parent.header.record_duration

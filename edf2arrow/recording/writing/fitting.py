@@ -94,6 +94,8 @@ def in_whole_records(feed: Feed, repair: bool, notes: list[str]) -> Feed:
         result = Relaid(feed, duration, "pad")
     if result is None or _first_overlap(result.timeline) is not None:
         result = Relaid(feed, _closest_fit(feed), "pad")
+    if writable(duration) and _first_overlap(result.timeline) is not None:
+        result = Relaid(feed, duration, "pad", aligned=True)
     if (onset := _first_overlap(result.timeline)) is not None:
         raise WriteError(
             f"{feed.name}: the gap before {float(onset):g} s is too short to end a record of "

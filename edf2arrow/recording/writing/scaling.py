@@ -208,8 +208,14 @@ def plan_scaling(
             same = (
                 written.calibration == signal.calibration and written.is_status == signal.is_status
             )
-            exact, fits = same and spread.on_grid == spread.count, _fits(written, spread)
+            exact, fits = (
+                same and spread.on_grid == spread.count and not holes,
+                _fits(written, spread),
+            )
         if written.calibration and written.calibration.log_slope is not None:
             written = replace(written, unit="Filtered")
+        elif written.unit.lower() == "filtered":
+            # That unit would send readers to the prefilter field for a formula.
+            written = replace(written, unit="")
         scalings.append(Scaling(signal, written, exact, filled, fits))
     return scalings, marks
