@@ -118,6 +118,16 @@ def test_a_header_or_a_window_does_not_download_the_file(server, bucket):
     assert 0 < server.served < len(content) / 100
 
 
+def test_a_query_on_a_minute_does_not_download_the_night(server, bucket, format):
+    lake = lake_of(plain(noise(28_800 * 20), 20), bucket.url("lake"), id="a", format=format)
+    server.served = 0
+    assert len(lake.sql("from samples where time >= 9000 and time < 9060")) == 1200
+    assert (
+        server.served
+        < bucket.files.get_file_info(f"{bucket.name}/lake/signals/20hz/a.{format}").size / 4
+    )
+
+
 def test_a_missing_object_is_a_clear_error(bucket):
     with pytest.raises(ea.SourceError, match=rf"^s3://{bucket.name}/none.edf does not exist"):
         ea.open(bucket.url("none.edf"))

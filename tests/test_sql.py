@@ -55,6 +55,13 @@ def test_the_samples_view_is_the_long_layout(format):
     assert long.dataset("0.5hz").schema.names == ["recording_id", "channel", "time", "value"]
 
 
+def test_samples_are_the_same_in_a_lake_of_many_files(monkeypatch):
+    lake = mixed("lake")
+    expected = lake.sql("from samples order by all")
+    monkeypatch.setattr("edf2arrow.lake.sql._FEW_FILES", 1)
+    assert lake.sql("from samples order by all") == expected
+
+
 def test_names_from_files_stay_names(format):
     labels = ['a"; drop x; --', "it's", "Fc5.", ".hidden", "value", "channel", "*", "^a.*$", "t"]
     folder = "it's [a] lake*/recording_id=9"
@@ -117,6 +124,21 @@ def test_a_query_on_a_minute_does_not_scan_the_rest(layout):
     assert len(lake.dataset("1hz").to_table(filter=wanted)) == (60 if layout == "wide" else 120)
     with pytest.raises(ea.QueryError):
         lake.sql("select sum(value) from samples")
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+def test_a_query_on_a_minute_of_feather_reads_only_its_batch(layout):
+    """The compressed buffers of the last half hour are destroyed."""
+    content = make([signal("A", range(7200), 1), signal("B", range(7200), 1)])
+    lake = lake_of(content, "lake", id="a", layout=layout, format="feather")
+    path, magic = Path("lake/signals/1hz/a.feather"), b"\x28\xb5\x2f\xfd"
+    frames = path.read_bytes().split(magic)
+    whole = len(frames) * 3 // 4 + 1
+    path.write_bytes(b"junk".join([magic.join(frames[:whole]), *frames[whole:]]))
+    query = "select count(*), min(value) from samples where time >= {} and time < {}"
+    assert rows(lake.sql(query.format(1770, 1830))) == [(120, 1770)]
+    with pytest.raises(ea.QueryError):
+        lake.sql(query.format(7000, 7060))
 
 
 def test_digital_and_physical_values_never_share_a_column():

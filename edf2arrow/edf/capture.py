@@ -1,6 +1,7 @@
 """The skeleton: a file without its samples. With the samples, it gives the file back."""
 
 import hashlib
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -19,7 +20,7 @@ class Capture:
 
     def __init__(self, file: EdfFile, write: Callable[[Any], object]) -> None:
         self._file, self._write = file, write
-        self._sha256, self._next = hashlib.sha256(), 0
+        self._sha256, self._next, self._lock = hashlib.sha256(), 0, threading.Lock()
         self._copy(0, file.layout.data_offset)
 
     def _copy(self, start: int, stop: int) -> None:
@@ -28,8 +29,11 @@ class Capture:
             self._write(part)
 
     def see(self, first: int, records: Records) -> None:
-        if not first <= self._next < first + len(records):
-            return
+        with self._lock:
+            if first <= self._next < first + len(records):
+                self._take(first, records)
+
+    def _take(self, first: int, records: Records) -> None:
         self._file.scan_records(first, records)
         records = records[self._next - first :]
         self._sha256.update(records.data)

@@ -14,6 +14,7 @@ from edf2arrow.lake.settings import ID_FIELD
 from edf2arrow.lake.store import Store
 from edf2arrow.recording.catalogue import SCHEMAS
 from edf2arrow.recording.locations import Location
+from edf2arrow.recording.tables.rows import Rows
 from edf2arrow.text import suggest
 from edf2arrow.threads import ordered_map
 
@@ -27,6 +28,7 @@ _REQUESTS = 16
 class TableFile(NamedTuple):
     id: str
     location: Location
+    rows: Rows
 
 
 class Tables:
@@ -69,8 +71,9 @@ class Tables:
             raise OptionError(f"{self.store.name} has no rate group or table {name!r}. {hint}")
         if name not in layout.CATALOGUE:
             self.check_alike(ids)
+        places = {id: self.store.at(layout.table_path(folder, id, self.format)) for id in ids}
         return [
-            TableFile(id, self.store.at(layout.table_path(folder, id, self.format))) for id in ids
+            TableFile(id, place, table_rows(place, self.format)) for id, place in places.items()
         ]
 
     def check_alike(self, ids: Sequence[str]) -> None:
@@ -85,7 +88,7 @@ class Tables:
 
     def schemas(self, files: Sequence[TableFile]) -> list[pa.Schema]:
         def schema(file: TableFile) -> pa.Schema:
-            return table_rows(file.location, self.format).schema.remove_metadata()
+            return file.rows.schema.remove_metadata()
 
         return list(ordered_map(schema, files, self._threads))
 

@@ -4,12 +4,14 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from edf2arrow.errors import Edf2ArrowError, LakeError
 from edf2arrow.lake import layout
 from edf2arrow.lake.store import Store
 from edf2arrow.recording.metadata import Json
+from edf2arrow.recording.timeline import Position, Segment, Timeline
 from edf2arrow.text import suggest
 
 _HEAD = re.compile(
@@ -104,3 +106,26 @@ def lake_head(store: Store, known: list[str]) -> Head | None:
     """The format and layout of a lake with these ids. On a local disk every version is checked."""
     heads = filter(None, (head(store, id) for id in known))
     return next(heads if store.root.filesystem else iter(list(heads)), None)
+
+
+def timeline(document: Json) -> Timeline:
+    def position(text: str) -> Position:
+        return Fraction(text) if "/" in text else int(text)
+
+    stored = document["storage"]["segments"]
+    segments = (Segment(Fraction(shift), position(a), position(b)) for shift, a, b in stored)
+    return Timeline(Fraction(document["header"]["record_duration"]), segments)
+
+
+def written_parts(document: Json, group: str, size: int) -> list[int] | None:
+    """The parts of a signal file of this size; None if another tool may have rewritten it."""
+    path = layout.table_path(
+        layout.group_folder(group), document["recording_id"], document["format"]
+    )
+    # Without compression, other values can take the very same room.
+    if (
+        document["options"]["compression"] == "none"
+        or {"path": path, "size": size} not in document["files"]
+    ):
+        return None
+    return list(document["storage"]["signals"][group]["parts"])

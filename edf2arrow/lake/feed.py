@@ -34,10 +34,6 @@ from edf2arrow.recording.transforms.placement import Placed
 from edf2arrow.recording.values import value_dtype
 
 
-def _position(text: str) -> Fraction | int:
-    return Fraction(text) if "/" in text else int(text)
-
-
 class LakeFeed(Feed):
     """`changes` says how the columns and times of the tables differ from what was written."""
 
@@ -56,13 +52,7 @@ class LakeFeed(Feed):
             kinship = Kinship[storage["relation_to_source"].upper()]
             self.kinship = Kinship.SAME if kinship >= Kinship.RESTATED else kinship
             self._stamp = Fraction(storage["first_stamp"])
-            self._timeline = Timeline(
-                self.header.record_duration,
-                (
-                    Segment(Fraction(s), _position(a), _position(b))
-                    for s, a, b in storage["segments"]
-                ),
-            )
+            self._timeline = documents.timeline(document)
             self._findings = [
                 Finding(**f) for f in document["findings"] if f["code"] != "out-of-range"
             ]
@@ -82,12 +72,9 @@ class LakeFeed(Feed):
         document, group = self._document, rate_groups(self.header)[name]
         path = layout.table_path(layout.group_folder(name), self._id, document["format"])
         rows = table_rows(self._store.at(path), document["format"])
-        # Without compression, other values can take the very same room.
-        intact = {"path": path, "size": rows.size} in document["files"]
-        intact &= document["options"]["compression"] != "none"
-        parts = document["storage"]["signals"][name]["parts"] if intact else None
+        parts = documents.written_parts(document, name, rows.size)
         names = [self.columns[signal.index] for signal in group.signals]
-        return holdings(group, rows, names, document["layout"] == "long", parts), intact
+        return holdings(group, rows, names, document["layout"] == "long", parts), parts is not None
 
     def _in_order(self, holding: Holding) -> list[Placed]:
         count, places, row = holding.group.samples_per_record, [], 0

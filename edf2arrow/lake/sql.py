@@ -1,5 +1,6 @@
 """SQL over a lake, on DuckDB. Only the views that a query names are made."""
 
+import itertools
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from edf2arrow.lake import layout
 from edf2arrow.lake.datasets import TableFile, Tables, unify
 from edf2arrow.recording.naming import OWN_COLUMNS
 
+_FEW_FILES = 100
 _SAMPLE_COLUMNS = "recording_id, channel, time, value"
 _NO_SAMPLES = (
     "select '' as recording_id, '' as channel, 0::double as time, 0::double as value limit 0"
@@ -27,7 +29,7 @@ def _name(value: str) -> str:
     return '"' + value.replace('"', '""') + '"'
 
 
-def view_name(group: str) -> str:
+def _view_name(group: str) -> str:
     return f"signals_{group.replace('.', '_')}"
 
 
@@ -42,52 +44,63 @@ def _union(selects: Sequence[str], how: str = "union all") -> str:
 class _Views:
     def __init__(self, connection: Any, tables: Tables) -> None:
         self._connection, self._tables = connection, tables
-        self._groups = {view_name(group): group for group in tables.groups()}
+        self._groups = {_view_name(group): group for group in tables.groups()}
         self.names = [*layout.CATALOGUE, *self._groups, "samples"]
-        self._made: set[str] = set()
+        self._helpers = map("_source_{}".format, itertools.count())
 
     def make(self, view: str) -> None:
-        if view not in self._made:
-            select = self._samples() if view == "samples" else self._table(view)
-            self._connection.execute(f"create view {_name(view)} as {select}")
-            self._made.add(view)
+        select = self._samples() if view == "samples" else self._table(view, many=False)
+        self._connection.execute(f"create view {_name(view)} as {select}")
 
-    def _table(self, view: str) -> str:
+    def _table(self, view: str, many: bool) -> str:
+        """`many`: the query will scan it many times, for each of which DuckDB opens every file."""
         tables, name = self._tables, self._groups.get(view, view)
         files = tables.files(name)
-        if files and tables.format == "parquet" and tables.store.root.filesystem is None:
+        native = tables.format == "parquet" and tables.store.root.filesystem is None
+        if files and native and not (many and len(files) > _FEW_FILES):
             # DuckDB reads every path as a pattern.
             paths = [_text(re.sub(r"[*?\[]", r"[\g<0>]", file.location.path)) for file in files]
             options = "union_by_name=true, hive_partitioning=false"
             return f"from read_parquet([{', '.join(paths)}], {options})"
-        datasets = [tables.unified(name)] if name in layout.CATALOGUE else self._by_spelling(files)
-        for number, dataset in enumerate(datasets):
-            self._connection.register(f"_{view}_{number}", dataset)
-        return _union(
-            [f"from {_name(f'_{view}_{n}')}" for n in range(len(datasets))], "union all by name"
-        )
+        selects = []
+        for source in (
+            [tables.unified(name)] if name in layout.CATALOGUE else self._by_spelling(name, files)
+        ):
+            self._connection.register(registered := next(self._helpers), source)
+            selects.append(f"from {registered}")
+        return _union(selects, "union all by name")
 
-    def _by_spelling(self, files: Sequence[TableFile]) -> list[Any]:
+    def _by_spelling(self, group: str, files: Sequence[TableFile]) -> list[Any]:
         """SQL takes `EEG` and `eeg` for one column and Arrow for two, so they are kept apart."""
-        sets: list[tuple[dict[str, str], list[TableFile], list[pa.Schema]]] = []
+        sets: list[tuple[dict[str, str], list[TableFile]]] = []
         for file, schema in zip(files, self._tables.schemas(files), strict=True):
             names = {name.lower(): name for name in schema.names}
             fitting = (s for s in sets if all(s[0].get(k, v) == v for k, v in names.items()))
             if (chosen := next(fitting, None)) is None:
-                sets.append(chosen := ({}, [], []))
+                sets.append(chosen := ({}, []))
             chosen[0].update(names)
             chosen[1].append(file)
-            chosen[2].append(schema)
-        return [
-            self._tables.dataset(held, unify(self._tables.store, found)) for _, held, found in sets
-        ]
+        return [self._signals(group, held) for _, held in sets]
+
+    def _signals(self, group: str, files: Sequence[TableFile]) -> Any:
+        tables = self._tables
+        plain = tables.dataset(files, unify(tables.store, tables.schemas(files)))
+        try:
+            from edf2arrow.lake.scanning import SignalSource
+        except ImportError:
+            # It builds on a part of DuckDB 2 that is not public. Without it, more is read.
+            return plain
+        return SignalSource(
+            plain, tables.store, group, {f.location.path: (f.id, f.rows) for f in files}
+        )
 
     def _samples(self) -> str:
         self._tables.check_alike([file.id for file in self._tables.files("recordings")])
         selects = []
-        for view in self._groups:
-            self.make(view)
-            if self._tables.layout == "long":
+        for group in self._groups:
+            view, wide = next(self._helpers), self._tables.layout == "wide"
+            self._connection.execute(f"create view {view} as {self._table(group, many=wide)}")
+            if not wide:
                 selects.append(
                     f"select {_SAMPLE_COLUMNS} from {_name(view)} where value is not null"
                 )
@@ -131,7 +144,7 @@ def query(tables: Tables, text: str, parameters: Any = None) -> Iterator[pa.Reco
                     1 << 17
                 )
         except (duckdb.Error, pa.ArrowException, OSError) as error:
-            message = str(error).strip()
+            message = str(error).partition(". Detail: Python exception")[0].strip()
             if isinstance(error, duckdb.CatalogException) and "Table with name" in message:
                 message = f"{message.splitlines()[0]} The views are {', '.join(views.names)}."
             raise QueryError(f"The query failed. {message}") from None

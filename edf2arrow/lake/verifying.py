@@ -95,7 +95,8 @@ def _altered_keys(
         for number, channel in enumerate([None] if keys is None else keys.dictionary.to_pylist()):
             chosen = slice(None) if keys is None else arrays.to_numpy(keys.indices) == number
             times = arrays.to_numpy(columns[0])[chosen]
-            expected = table.times_of_rows(done.get(channel, 0), len(times))
+            row, count = done.get(channel, 0), table.group.samples_per_record
+            expected = feed.timeline.times_of_rows(count, row, row + len(times))
             same = channel in done and np.array_equal(times, expected)
             if same and len(names) > 1:
                 stamps, valid = table.timestamps(expected)

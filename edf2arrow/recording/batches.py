@@ -57,10 +57,6 @@ class GroupTable:
     def times(self, start: Position, stop: Position) -> NDArray[np.float64]:
         return self.feed.timeline.times(self.group.samples_per_record, start, stop)
 
-    def times_of_rows(self, row: int, count: int) -> NDArray[np.float64]:
-        spans = self.feed.timeline.spans_of_rows(self.group.samples_per_record, row, row + count)
-        return np.concatenate([np.empty(0), *(self.times(*span) for span in spans)])
-
     def clock_arrays(self, times: NDArray[np.float64]) -> list[pa.Array]:
         columns = [arrays.from_numpy(times)]
         if self._stamped:

@@ -135,6 +135,10 @@ class Timeline:
             part /= float(denominator)
         return times
 
+    def times_of_rows(self, per_record: int, start: int, stop: int) -> NDArray[np.float64]:
+        spans = self.spans_of_rows(per_record, start, stop)
+        return np.concatenate([np.empty(0), *(self.times(per_record, *span) for span in spans)])
+
     def record_onsets(self) -> NDArray[np.float64]:
         """The start of each record, also of one that a slice cuts."""
         whole = (Segment(s.shift, math.floor(s.start), math.ceil(s.stop)) for s in self.segments)
