@@ -96,10 +96,11 @@ class _Views:
 
     def _samples(self) -> str:
         self._tables.check_alike([file.id for file in self._tables.files("recordings")])
-        selects = []
+        sources, selects = [], []
         for group in self._groups:
             view, wide = next(self._helpers), self._tables.layout == "wide"
-            self._connection.execute(f"create view {view} as {self._table(group, many=wide)}")
+            table = self._table(group, many=wide)
+            sources.append(f"{view} as not materialized ({table})")
             if not wide:
                 selects.append(
                     f"select {_SAMPLE_COLUMNS} from {_name(view)} where value is not null"
@@ -108,10 +109,10 @@ class _Views:
             selects += [
                 f"select recording_id, {_text(column)} as channel, time, t.{_name(column)}::double "
                 f"as value from {_name(view)} t where t.{_name(column)} is not null"
-                for column in self._connection.view(view).columns
+                for column in self._connection.sql(table).columns
                 if column not in OWN_COLUMNS and not column.startswith("__index_level_")
             ]
-        return _union(selects or [_NO_SAMPLES])
+        return f"with {', '.join(sources)} {_union(selects)}" if selects else _NO_SAMPLES
 
 
 @contextmanager

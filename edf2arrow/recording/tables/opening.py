@@ -45,7 +45,7 @@ def open_rows(table: Any, name: str, encoding: str | None = None) -> Rows:
         if hasattr(table, "collect") and type(table).__name__ == "LazyFrame":
             table = table.collect()
         if hasattr(table, "to_arrow_reader"):
-            table = table.to_arrow_reader()
+            return spool(name, table.to_arrow_reader())
         if type(table).__module__.startswith("polars") and hasattr(table, "columns"):
             return MemoryRows(name, table.to_arrow())
         if isinstance(table, pa.RecordBatchReader):
