@@ -1,5 +1,6 @@
 """Writing a local file so that it appears whole or not at all."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -12,12 +13,21 @@ from edf2arrow.errors import WriteError
 StrPath = str | os.PathLike[str]
 
 
+def ending(name: str) -> str:
+    """In lower case, without the dot, and before any `.gz`."""
+    return os.path.splitext(name.lower().removesuffix(".gz"))[1][1:]
+
+
 def sync_folder(folder: StrPath) -> None:
     """Make the creations and renames in a folder survive a power cut."""
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            # Some network filesystems cannot.
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
         finally:
             os.close(descriptor)
 

@@ -44,6 +44,12 @@ def test_a_rerun_skips_without_reading(source):
     assert snapshot("lake") == before
 
 
+def test_a_recording_is_known_by_its_file_and_its_transforms(source):
+    lake_of(ea.open(source).slice(1, 2), "lake")
+    assert ids(ea.convert(ea.open(source).slice(1, 2), "lake").skipped) == ["night"]
+    assert "other options" in ea.convert(ea.open(source).slice(1, 3), "lake").failed[0].reason
+
+
 def test_a_moved_source_is_known_by_its_content(folder):
     lake_of(folder, "lake")
     shutil.copytree(folder, "moved")

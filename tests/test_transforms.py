@@ -161,12 +161,12 @@ def test_a_record_duration_that_does_not_fit_is_refused():
 
 def test_edf_to_bdf_loses_nothing_and_the_way_down_reports_its_error():
     recording = ea.open(night())
-    wide = ea.open(written(recording, format="bdf"))
+    wide = ea.open(written(recording.with_format("bdf")))
     assert wide.header.variant == "BDF+C"
     assert wide.read("100hz", values="float64") == recording.read("100hz", values="float64")
     samples = noise(100, size=2**23)
     report = ea.write_edf(
-        ea.open(make([signal("A", samples, 10)], width=3)), "narrow.edf", format="edf"
+        ea.open(make([signal("A", samples, 10)], width=3)).with_format("edf"), "narrow.edf"
     )
     error = np.abs(ea.open("narrow.edf").samples("A", values="float64") - samples).max()
     assert 0 < error < 129

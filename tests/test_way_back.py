@@ -68,6 +68,14 @@ def test_records_longer_than_a_block_come_back(width):
     assert written(lake_of(content, "lake", id="a")["a"]) == content
 
 
+def test_a_name_never_narrows_a_rebuild(cli, folder):
+    cli("convert", folder / "b.bdf", "lake")
+    assert "holds BDF" in cli("rebuild", "lake", "b", "back.edf").stderr
+    assert Path("back.edf").read_bytes() == (folder / "b.bdf").read_bytes()
+    cli("rebuild", "lake", "b", "narrow.edf", "--format", "edf")
+    assert ea.open("narrow.edf").header.variant == "EDF+C"
+
+
 def test_the_commands_say_whether_the_hash_matched(cli, source):
     cli("convert", source, "lake")
     before = snapshot("lake")

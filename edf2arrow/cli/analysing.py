@@ -1,8 +1,8 @@
 """`features` and `plot`."""
 
-import os
 import sys
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import click
@@ -87,7 +87,7 @@ def features(
 @shared.overwrite
 def plot(source: str, out: str, id: str | None, overwrite: bool, **options: Any) -> None:
     """Draw stacked traces with annotations, gaps and sleep stages, as .png, .svg or .pdf."""
-    kind = os.path.splitext(out)[1][1:].lower()
+    kind = Path(out).suffix[1:].lower()
     if kind not in _PICTURES:
         raise click.UsageError(f"{out} must end in .png, .svg or .pdf.")
     steps = Steps(shared.take_steps(options))

@@ -1,6 +1,5 @@
 """`rebuild`, `build` and `edit`: the commands that write EDF or BDF."""
 
-import os
 import sys
 from collections.abc import Sequence
 from contextlib import closing
@@ -12,18 +11,18 @@ from edf2arrow.cli import options as shared
 from edf2arrow.cli import printing
 from edf2arrow.cli.options import flag, text
 from edf2arrow.facade.building import from_tables, write_edf
-from edf2arrow.facade.recording import Recording, feed_of
+from edf2arrow.facade.recording import Recording
 from edf2arrow.facade.steps import Steps
-from edf2arrow.files import check_target
+from edf2arrow.files import check_target, ending
 from edf2arrow.lake.lake import open_lake
 from edf2arrow.recording.tables.details import exact_rate
 from edf2arrow.recording.transforms.records import REMAINDERS
 
 _ERRORS_SHOWN = 5
-_WRITING = ("format", "fill", "clip", "repair", "original", "overwrite")
+_WRITING = ("fill", "clip", "repair", "original", "overwrite")
 
 _writing: shared.Decorator[Any] = shared.together(
-    shared.choice("--format", ("edf", "bdf"), "16 or 24 bits.  [default: by OUT's ending]"),
+    shared.choice("--format", ("edf", "bdf"), "Write 16 or 24 bits."),
     text("--fill", "VALUE", "Write this value for nulls, and annotate them.", type=float),
     shared.overwrite,
     shared.as_json,
@@ -33,20 +32,12 @@ _repair: shared.Decorator[Any] = flag(
 )
 
 
-def _ending(name: str) -> str:
-    return os.path.splitext(name.lower().removesuffix(".gz"))[1][1:]
-
-
-def _write(recording: Recording, out: str, options: dict[str, Any], source: str | None) -> None:
-    """`source` is the name of the file that the recording came from, if it came from one."""
+def _write(recording: Recording, out: str, options: dict[str, Any], has_source: bool) -> None:
     chosen = {name: options[name] for name in _WRITING if name in options}
-    # A file whose own ending was wrong keeps its sample width under that ending.
-    if (
-        not chosen["format"]
-        and _ending(out) in ("edf", "bdf")
-        and _ending(out) != _ending(source or "")
-    ):
-        chosen["format"] = None if chosen.get("original") else _ending(out)
+    if {options["format"], ending(out)} == {"edf", "bdf"}:
+        raise click.UsageError(f"--format {options['format']} does not fit the name {out}.")
+    if options["format"]:
+        recording = recording.with_format(options["format"])
     if out == "-" and (options["as_json"] or sys.stdout.isatty()):
         raise click.UsageError("- writes the recording to a pipe; give one, and leave --json out.")
     report = write_edf(recording, sys.stdout.buffer if out == "-" else out, **chosen)
@@ -60,9 +51,9 @@ def _write(recording: Recording, out: str, options: dict[str, Any], source: str 
     if report.identical:
         say(f"{wrote} Its SHA-256 matches the source's: {report.sha256}")
     else:
-        say(wrote if source is None else f"{wrote} It differs from the source.")
+        say(f"{wrote} It differs from the source." if has_source else wrote)
     errors = sorted(report.quantisation_errors.items(), key=lambda item: -item[1])
-    if errors and (errors[0][1] or source is None):
+    if errors and (errors[0][1] or not has_source):
         listed = ", ".join(f"{error:.3g} in {name}" for name, error in errors[:_ERRORS_SHOWN])
         say(f"Largest quantisation error: {listed}{', ...' if errors[_ERRORS_SHOWN:] else '.'}")
 
@@ -76,9 +67,7 @@ def _write(recording: Recording, out: str, options: dict[str, Any], source: str 
 @_writing
 def rebuild(lake: str, id: str, out: str, **options: Any) -> None:
     """Write the recording ID as EDF or BDF: byte for byte its source, unless it was changed."""
-    recording = open_lake(lake)[id]
-    origin = feed_of(recording).origin
-    _write(recording, out, options, (origin.name if origin else None) or "")
+    _write(open_lake(lake)[id], out, options, has_source=True)
 
 
 def _by_label(values: Sequence[str]) -> dict[str, str]:
@@ -108,7 +97,7 @@ def _by_label(values: Sequence[str]) -> dict[str, str]:
 def build(tables: tuple[str, ...], out: str, **options: Any) -> None:
     """Write Parquet, Feather or CSV tables, one for each sample rate, as EDF+ or BDF+."""
     check_target(out, options["overwrite"])
-    if _ending(out) in ("csv", "tsv", "parquet", "feather"):
+    if ending(out) in ("csv", "tsv", "parquet", "feather"):
         raise click.UsageError(f"The last path is the EDF file to write, not the table {out}.")
     rates: list[Any] = [exact_rate(rate) for rate in options["rate"]]
     ranges: Any = {
@@ -130,7 +119,7 @@ def build(tables: tuple[str, ...], out: str, **options: Any) -> None:
         ranges=ranges,
         **{name: options[name] for name in passed},
     )
-    _write(recording, out, options, None)
+    _write(recording, out, options, has_source=False)
 
 
 @click.command(short_help="Select, cut, filter or de-identify a file.")
@@ -153,4 +142,6 @@ def edit(source: str, out: str, **options: Any) -> None:
             recording = recording.with_record_duration(
                 options["record_duration"], remainder=options["remainder"]
             )
-        _write(recording, out, options, feed.name)
+        if ending(out) == "edf" != ending(feed.name) and not options["format"]:
+            options["format"] = "edf"
+        _write(recording, out, options, has_source=True)

@@ -3,14 +3,14 @@
 import datetime as dt
 import os
 from collections.abc import Sequence
-from typing import IO, Any, Literal
+from typing import IO, Any
 
 from edf2arrow.edf.header import Investigation, Patient
-from edf2arrow.errors import OptionError, check_choice
+from edf2arrow.errors import OptionError
 from edf2arrow.facade.recording import Recording, feed_of
-from edf2arrow.files import StrPath
+from edf2arrow.files import StrPath, ending
 from edf2arrow.recording import clock
-from edf2arrow.recording.feed import Feed, Kinship
+from edf2arrow.recording.feed import Feed
 from edf2arrow.recording.opening import corrected
 from edf2arrow.recording.tables import details
 from edf2arrow.recording.tables.events import read_annotations
@@ -19,8 +19,6 @@ from edf2arrow.recording.tables.table_feed import SignalTable, TableFeed
 from edf2arrow.recording.transforms.channels import with_sample_bytes
 from edf2arrow.recording.transforms.events import Annotated
 from edf2arrow.recording.writing.export import WriteReport, export
-
-_SAMPLE_BYTES = {"edf": 2, "bdf": 3}
 
 
 def from_tables(
@@ -72,7 +70,6 @@ def write_edf(
     recording: Recording,
     target: StrPath | IO[bytes],
     *,
-    format: Literal["edf", "bdf"] | None = None,
     overwrite: bool = False,
     repair: bool = False,
     original: bool = False,
@@ -83,7 +80,7 @@ def write_edf(
 
     An untouched recording comes out as its source, byte for byte; any other, or any with `repair`,
     as a strictly conforming file. `original` asks for the source even where annotations were added.
-    `format` sets 16 or 24 bits; without it they stay, except that a new `.bdf` file gets 24.
+    The ending `.bdf` widens EDF to 24 bits; only `with_format("edf")` narrows.
     Nulls are errors unless `fill` gives their value, and values beyond a range unless `clip`.
     """
     if not isinstance(recording, Recording):
@@ -92,12 +89,14 @@ def write_edf(
             "from_tables first."
         )
     feed = feed_of(recording)
-    named_bdf = isinstance(target, str | os.PathLike) and os.fspath(target).lower().endswith(".bdf")
-    if format is None and named_bdf and feed.kinship < Kinship.SAME and not original:
-        format = "bdf"
-    if format is not None:
-        check_choice("format", format, tuple(_SAMPLE_BYTES))
-        feed = with_sample_bytes(feed, _SAMPLE_BYTES[format])
-    return export(
+    named = ending(os.fspath(target)) if isinstance(target, str | os.PathLike) else ""
+    # A source whose own ending was wrong comes back under it as it was.
+    renamed = named != ending((feed.origin and feed.origin.name) or "")
+    if named == "bdf" and renamed and not original:
+        feed = with_sample_bytes(feed, 3)
+    report = export(
         feed, target, overwrite=overwrite, repair=repair, original=original, fill=fill, clip=clip
     )
+    if named == "edf" and renamed and feed.header.family == "BDF":
+        report.notes.append(f"{target} holds BDF, whatever its name; --format edf narrows it.")
+    return report

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from edf2arrow.analysis import filters
-from edf2arrow.errors import require
+from edf2arrow.errors import check_choice, require
 from edf2arrow.facade import display
 from edf2arrow.recording import arrays, batches, catalogue, clock, metadata, statistics, triggers
 from edf2arrow.recording.batches import GroupTable, Presentation
@@ -295,6 +295,11 @@ class Recording:
         """In records of another length. `remainder` is "strict", "pad" or "truncate"."""
         duration = clock.positive(seconds, "The record duration")
         return Recording(Relaid(self._feed, duration, remainder))
+
+    def with_format(self, format: Literal["edf", "bdf"]) -> Recording:
+        """With 16 or 24 bits. BDF loses nothing; for EDF the writer reports the error."""
+        check_choice("format", format, ("edf", "bdf"))
+        return Recording(channels.with_sample_bytes(self._feed, 2 if format == "edf" else 3))
 
     # Filters
 

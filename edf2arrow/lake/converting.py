@@ -156,6 +156,8 @@ def convert(
             f"--id and --annotations are for one recording, and there are {len(entries):,}. Name "
             "them for each in a --manifest."
         )
+    if executor is not None and any(entry.shown == "<stdin>" for entry in entries):
+        raise OptionError("A pipe cannot be read on a cluster. Leave --scheduler out.")
     if id is not None:
         entries = [entry._replace(id=check_id(id), named=True) for entry in entries]
 

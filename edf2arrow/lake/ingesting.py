@@ -16,6 +16,7 @@ from edf2arrow.lake.store import Store
 from edf2arrow.lake.workers import Progress
 from edf2arrow.lake.writing import write_recording
 from edf2arrow.recording.feed import Feed, Origin
+from edf2arrow.recording.file_feed import FileOrigin
 from edf2arrow.recording.locations import Location
 from edf2arrow.recording.metadata import Json
 from edf2arrow.recording.transforms.anonymity import Scrubber
@@ -65,6 +66,8 @@ class Job:
     def _identity(self) -> Json:
         source = self.entry.source
         history = source.history if isinstance(source, Feed) else ()
+        if isinstance(source, Feed) and isinstance(source.origin, FileOrigin) and source.paths:
+            source = Location(None, source.paths[0], source.name)
         return {
             "file": self.identifier.of_file(source) if isinstance(source, Location) else None,
             "options": self.identifier.of_options(self.entry.companions, history),

@@ -105,6 +105,7 @@ class FileFeed(Feed):
         self.name, self.header = file.source.name, file.header
         self.file_name = None if self.name.startswith("<") else self.origin.name
         self.columns = column_names(file.header.channels)
+        self.history = () if file.encoding == "latin-1" else (f"encoding {file.encoding}",)
         self.paths = (file.source.path,) if file.source.path else ()
 
     def __reduce__(self) -> tuple[Any, ...]:
