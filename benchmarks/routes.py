@@ -73,14 +73,15 @@ def memory(route, source, _):
 
 def parquet(route, source, out):
     """A zstd file for each rate, with `time` and a float32 column for each signal."""
-    reader, writer = route.split("+")
+    reader, writer = route.split(" + ")
     Path(out).mkdir()
     for rate, signals in in_memory(reader, source).items():
         columns = {"time": np.arange(len(next(iter(signals.values())))) / rate} | signals
-        if writer == "polars":
+        if writer.startswith("polars"):
             import polars as pl
 
-            pl.DataFrame(columns).write_parquet(f"{out}/{rate:g}.parquet", compression_level=1)
+            level = 1 if writer.endswith("level 1") else None
+            pl.DataFrame(columns).write_parquet(f"{out}/{rate:g}.parquet", compression_level=level)
         else:
             import pyarrow as pa
             import pyarrow.parquet as pq

@@ -17,6 +17,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 HERE = Path(__file__).parent
+# Installed packages come compiled; a checkout must be allowed to catch up.
+ENVIRONMENT = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 PEERS = ["edfarray", "edfio", "pyedflib", "mne"]
 
 
@@ -33,7 +35,7 @@ def size_of(path):
 def run_once(command):
     began = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True
+        [sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True, env=ENVIRONMENT
     )
     printed = process.stdout.read()
     _, status, usage = os.wait4(process.pid, 0)
@@ -87,7 +89,8 @@ class Bench:
             self.charted[title] = results
 
     def _to_parquet(self, title, source):
-        routes = ["edfarray+polars", "edfio+polars", *(f"{peer}+pyarrow" for peer in PEERS)]
+        routes = [f"{peer} + polars{level}" for peer in PEERS[:2] for level in ("", ", level 1")]
+        routes += [f"{peer} + pyarrow" for peer in PEERS]
         commands = {"edf2arrow": ours("convert", source, self.out)}
         commands |= {name: self.route("parquet", name, source) for name in routes}
         self.compare(title, commands, source, chart=True)

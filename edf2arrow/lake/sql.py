@@ -144,6 +144,8 @@ def query(tables: Tables, text: str, parameters: Any = None) -> Iterator[pa.Reco
                 yield (getattr(result, "to_arrow_reader", None) or result.fetch_arrow_reader)(
                     1 << 17
                 )
+        except BrokenPipeError:
+            raise
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             message = str(error).partition(". Detail: Python exception")[0].strip()
             if isinstance(error, duckdb.CatalogException) and "Table with name" in message:
