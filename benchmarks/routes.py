@@ -103,10 +103,10 @@ def write(route, source, out):
         ]
         edfio.Edf(signals, annotations=[]).write(out)
     else:
-        import edf2arrow as ea
+        from edf2arrow import from_tables, write_edf
 
         began = time.perf_counter()
-        ea.write_edf(ea.from_tables(list(groups.values()), rate=list(groups)), out)
+        write_edf(from_tables(list(groups.values()), rate=list(groups)), out)
     print(time.perf_counter() - began)
 
 
@@ -141,10 +141,10 @@ def powers(_, source, out):
 
 
 def opening(_, source, __):
-    import edf2arrow as ea
+    from edf2arrow import open_lake
 
     began = time.perf_counter()
-    len(ea.open_lake(source))
+    len(open_lake(source))
     print(time.perf_counter() - began)
 
 

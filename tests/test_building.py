@@ -142,6 +142,13 @@ def test_derived_ranges_hold_every_value_precisely(values):
     )
 
 
+def test_the_error_of_a_long_signal_is_never_understated():
+    values = np.random.default_rng(0).normal(size=300_000)
+    report = ea.write_edf(ea.from_tables({"A": values}, rate=1000), "a.edf")
+    error = np.abs(ea.open("a.edf").samples("A", values="float64") - values).max()
+    assert error <= report.quantisation_errors["A"] < error * 1.001
+
+
 def test_a_padded_last_record_is_marked():
     recording = built({"A": np.arange(25)}, rate=10)
     assert (len(recording.read()), events(recording)) == (30, [(2.5, 0.5, "Padding (no data)")])

@@ -67,12 +67,12 @@ class Calibration:
     def steps(self, physical: Samples) -> NDArray[np.float64]:
         """Where physical values lie on the digital scale, unrounded."""
         gain, offset = self._floats
-        values = physical.astype(np.float64)
         with np.errstate(all="ignore"):
             if self.log_slope is None:
-                values -= offset
+                values: NDArray[np.float64] = np.subtract(physical, offset, dtype=np.float64)
                 values *= 1 / gain
                 return values
+            values = physical.astype(np.float64)
             steps = np.log(np.maximum(np.abs(values) / gain, 1)) / self.log_slope
             return np.asarray(np.sign(values) * steps)
 

@@ -5,9 +5,11 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from edf2arrow.errors import TableError
+from edf2arrow.recording.arrays import from_numpy
 from edf2arrow.recording.locations import Location, locate, open_source
 from edf2arrow.recording.tables.rows import FeatherRows, MemoryRows, ParquetRows, Rows, spool
 
@@ -25,6 +27,11 @@ def _from_pandas(frame: Any) -> pa.Table:
     return pa.table(arrays, names)
 
 
+def _column(values: Any) -> Any:
+    simple = type(values) is np.ndarray and values.ndim == 1 and values.dtype.isnative
+    return from_numpy(values) if simple and values.dtype.kind in "if" else values
+
+
 def open_rows(table: Any, name: str, encoding: str | None = None) -> Rows:
     """`name` is for messages about a table that is no file."""
     if isinstance(table, str | os.PathLike | Location):
@@ -40,8 +47,15 @@ def open_rows(table: Any, name: str, encoding: str | None = None) -> Rows:
     try:
         if pandas and isinstance(table, pandas.DataFrame | pandas.Series):
             return MemoryRows(name, _from_pandas(table))
-        if isinstance(table, pa.Table | pa.RecordBatch | Mapping):
-            return MemoryRows(name, pa.table(dict(table) if isinstance(table, Mapping) else table))
+        if isinstance(table, Mapping):
+            return MemoryRows(
+                name,
+                pa.Table.from_arrays(list(map(_column, table.values())), list(map(str, table))),
+            )
+        if isinstance(table, pa.Table | pa.RecordBatch):
+            return MemoryRows(
+                name, table if isinstance(table, pa.Table) else pa.Table.from_batches([table])
+            )
         if hasattr(table, "collect") and type(table).__name__ == "LazyFrame":
             table = table.collect()
         if hasattr(table, "to_arrow_reader"):

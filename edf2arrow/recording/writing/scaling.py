@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from edf2arrow.recording.values import physical
 from edf2arrow.recording.writing.survey import Spread, survey
 
 MISSING = "Missing data"
+_FIRST_MEASURED, _AS_GOOD_AS = 1 << 13, 0.9992
 
 
 @dataclass(frozen=True)
@@ -41,24 +43,32 @@ class Scaling:
         ends = (0, 2**24 - 1) if written.is_status else (written.digital_min, written.digital_max)
         # A trigger channel that leaves BDF keeps its codes, and loses the system bits.
         leaving = self.source.is_status and not written.is_status
-        result, error = np.empty(len(samples), np.int32), 0.0
-        for start in range(0, len(samples), STRIDE):
-            values = samples[start : start + STRIDE]
+        short = ends[0] >= -(2**15) and ends[1] < 2**15
+        result, error = np.empty(len(samples), np.int16 if short else np.int32), 0.0
+        linear = not leaving and scale.log_slope is None
+        half_step = abs(float(scale.gain)) / 2
+        edges = [0, *range(_FIRST_MEASURED, len(samples), STRIDE), len(samples)]
+        for start, stop in pairwise(edges if len(samples) else []):
+            values = samples[start:stop]
             values = physical(self.source, values) if is_digital(values) else values
             if self.fill is not None:
                 values = np.where(np.isfinite(values), values, np.float64(self.fill))
             steps = scale.steps(values % 2**16 if leaving else values)
+            if self.fits and linear and (self.exact or error > _AS_GOOD_AS * half_step):
+                # No error can exceed half a step, so measuring more would tell nothing.
+                result[start:stop], error = np.rint(steps, out=steps), error and half_step
+                continue
             nearest = np.rint(steps)
             if not self.fits:
                 nearest.clip(*map(float, ends), out=nearest)
-            result[start : start + STRIDE] = nearest
-            if self.exact:
-                continue
-            if leaving or scale.log_slope is not None:
-                deviation, size = scale.physical(nearest) - values, 1.0
-            else:
-                deviation, size = np.subtract(steps, nearest, out=steps), abs(float(scale.gain))
-            error = max(error, size * float(deviation.max()), -size * float(deviation.min()))
+            result[start:stop] = nearest
+            if not self.exact:
+                off = (
+                    (steps - nearest) * 2 * half_step
+                    if linear
+                    else scale.physical(nearest) - values
+                )
+                error = max(error, float(np.abs(off).max()))
         return result, error
 
 

@@ -100,7 +100,7 @@ class StrictFile:
         if not signals:
             yield 0, Block(0, 1, [])
             return
-        step = math.ceil(records_within(self.header.signals, BLOCK_SAMPLES))
+        step = math.ceil(records_within(self.header.signals, 2 * BLOCK_SAMPLES))
         for block in self._feed.blocks(signals, step):
             yield number, block
             number += int(block.stop - block.start)
