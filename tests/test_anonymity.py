@@ -134,7 +134,7 @@ def test_keep_spares_age_sex_time_and_chosen_annotations(cli):
 
 def test_pseudonyms_are_stable_under_a_key(cli, folder, monkeypatch):
     assert "secret key" in cli("convert", folder, "lake", "--anonymize", status=2).stderr
-    Path("key").write_text("secret\n")
+    Path("key").write_text("secret\r\n", "utf-8-sig")
     cli("convert", folder, "lake", "--anonymize", "--key-file", "key")
     monkeypatch.setenv("EDF2ARROW_KEY", "secret")
     assert "3 skipped" in cli("convert", folder, "lake", "--anonymize").stdout

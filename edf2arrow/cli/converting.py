@@ -1,5 +1,6 @@
 """`convert`."""
 
+import codecs
 import sys
 import time
 from typing import IO, Any
@@ -59,7 +60,10 @@ def convert(
         raise click.UsageError(
             "Name the recordings, then the lake: edf2arrow convert night.edf lake/"
         )
-    key, began = key_file.read().strip() if key_file else None, time.monotonic()
+    key, began = (
+        key_file.read().removeprefix(codecs.BOM_UTF8).strip() if key_file else None,
+        time.monotonic(),
+    )
     steps = shared.take_steps(options)
     with shared.cluster(scheduler) as client:
         report = converting.convert(
