@@ -79,6 +79,13 @@ def test_names_from_files_stay_names(format):
     assert lake["o'x"].read().column_names[1:] == labels
 
 
+def test_a_signal_named_channel_keeps_its_integers(format):
+    content = make([signal("channel", [7, 10], 2)])
+    lake = lake_of(content, "lake", id="a", format=format, values="digital")
+    assert lake.dataset("2hz").to_table()["channel"].to_pylist() == [7, 10]
+    assert rows(lake.sql("select max(channel) from signals_2hz")) == [(10,)]
+
+
 def test_only_complete_recordings_are_seen(folder, format):
     lake = lake_of(folder, "lake", format=format)
     Path("lake/metadata/b.json").unlink()

@@ -15,6 +15,7 @@ from edf2arrow.lake.store import Store
 from edf2arrow.recording.catalogue import SCHEMAS
 from edf2arrow.recording.locations import Location
 from edf2arrow.recording.tables.rows import Rows
+from edf2arrow.recording.tables.table_feed import is_numeric
 from edf2arrow.text import suggest
 from edf2arrow.threads import ordered_map
 
@@ -142,7 +143,8 @@ def unify(store: Store, schemas: Sequence[pa.Schema]) -> pa.Schema:
             kinds.setdefault(field.name, set()).add(field.type)
 
     def common(name: str, types: set[pa.DataType]) -> pa.DataType:
-        if name in ("recording_id", "channel") and not any(map(pa.types.is_floating, types)):
+        # A rewrite may change the type of a text. In a wide table, `channel` can be a signal.
+        if name == "recording_id" or (name == "channel" and not any(map(is_numeric, types))):
             return pa.string()
         if len(types) == 1:
             return next(iter(types))
