@@ -139,7 +139,7 @@ def convert(
         staging.recover(store)
     known = documents.ids(store)
     head = documents.lake_head(store, known)
-    usual = head or documents.Head("parquet", "wide", values)
+    usual = head or documents.NEW_LAKE
     shown = Presentation(values, timestamps, timezone)
     settings = Settings(
         format or usual.format, layout or usual.layout, compression, names, writer, shown
@@ -170,12 +170,9 @@ def convert(
     plan = _plan(entries, store, known, job_for)
     places = [place for place, item in enumerate(plan) if isinstance(item, Job)]
     due = [item for item in plan if isinstance(item, Job)]
+    replaced = set(known) if overwrite else set()
     for place, job in zip(places, due, strict=True):
-        replaces = (
-            "replaces the one in the lake"
-            if overwrite and store.at(f"metadata/{job.id}.json").state()
-            else None
-        )
+        replaces = "replaces the one in the lake" if job.id in replaced else None
         plan[place] = Outcome(job.entry.shown, job.id, "planned", replaces)
     if due and not dry_run:
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
@@ -38,6 +39,7 @@ class Tables:
     def __init__(self, store: Store, head: documents.Head) -> None:
         self.store, self.format, self.layout = store, head.format, head.layout
         self._ids = set(documents.ids(store))
+        self._head = cache(partial(documents.head, store))
         self._threads = _REQUESTS if store.root.filesystem else 1
 
     def _present(self, folder: str) -> list[str]:
@@ -78,7 +80,7 @@ class Tables:
         ]
 
     def check_alike(self, ids: Sequence[str]) -> None:
-        heads = ordered_map(lambda id: documents.head(self.store, id), ids, self._threads)
+        heads = ordered_map(self._head, ids, self._threads)
         kinds = {head.values == "digital": id for id, head in zip(ids, heads, strict=True) if head}
         if len(kinds) > 1:
             raise LakeError(

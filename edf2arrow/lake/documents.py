@@ -27,6 +27,9 @@ class Head(NamedTuple):
     values: str
 
 
+NEW_LAKE = Head("parquet", "wide", "float32")
+
+
 def ids(store: Store) -> list[str]:
     names = store.names(layout.METADATA)
     return sorted(

@@ -25,7 +25,7 @@ from edf2arrow.lake.store import Store
 from edf2arrow.recording import arrays
 from edf2arrow.recording.feed import Cursor, Feed, Kinship
 from edf2arrow.recording.metadata import Json, header_from_json
-from edf2arrow.recording.naming import rate_groups
+from edf2arrow.recording.naming import RateGroup, rate_groups
 from edf2arrow.recording.tables.layout import Timed, lay_out
 from edf2arrow.recording.tables.timing import find_stretches
 from edf2arrow.recording.timeline import Segment, Timeline, sample_at
@@ -58,7 +58,7 @@ class LakeFeed(Feed):
             ]
             self.origin = LakeOrigin(self, store, id, document)
             self.paths = tuple(store.at(file["path"]).path for file in document["files"])
-            found = [self._find(name) for name in rate_groups(self.header)]
+            found = [self._find(group) for group in rate_groups(self.header).values()]
         self.holdings = [holding for held, _ in found for holding in held]
         self._places = [self._in_order(holding) for holding in self.holdings]
         if rewritten := [holding for held, intact in found if not intact for holding in held]:
@@ -68,8 +68,8 @@ class LakeFeed(Feed):
     def __reduce__(self) -> tuple[Any, ...]:
         return LakeFeed, (self._store, self._id, self._document)
 
-    def _find(self, name: str) -> tuple[list[Holding], bool]:
-        document, group = self._document, rate_groups(self.header)[name]
+    def _find(self, group: RateGroup) -> tuple[list[Holding], bool]:
+        document, name = self._document, group.name
         path = layout.table_path(layout.group_folder(name), self._id, document["format"])
         rows = table_rows(self._store.at(path), document["format"])
         parts = documents.written_parts(document, name, rows.size)

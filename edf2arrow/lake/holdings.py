@@ -1,7 +1,6 @@
 """Where a lake holds each signal, in tables as written or as another tool rewrote them."""
 
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
@@ -12,9 +11,9 @@ from numpy.typing import NDArray
 
 from edf2arrow.errors import LakeError
 from edf2arrow.lake import layout
+from edf2arrow.lake.settings import ID_FIELD
 from edf2arrow.lake.store import Store
 from edf2arrow.recording import arrays, catalogue
-from edf2arrow.recording.feed import BLOCK_SAMPLES
 from edf2arrow.recording.locations import Location
 from edf2arrow.recording.naming import OWN_COLUMNS, RateGroup
 from edf2arrow.recording.tables.rows import FeatherRows, ParquetRows, PartReader, Rows, spool
@@ -24,6 +23,11 @@ from edf2arrow.recording.timeline import Timeline
 
 def table_rows(location: Location, format: str) -> ParquetRows | FeatherRows:
     return (ParquetRows if format == "parquet" else FeatherRows)(location, LakeError)
+
+
+def names_a_signal(column: str) -> bool:
+    """Whether a wide table's column is neither one of ours nor an index that pandas left."""
+    return column not in OWN_COLUMNS and not column.startswith("__index_level_")
 
 
 def column_place(rows: Rows, name: str) -> int:
@@ -36,7 +40,7 @@ def read_catalogue(store: Store, name: str, id: str, format: str) -> pa.Table:
     """A small table in its own schema, whatever types and extra columns a rewrite gave it."""
     rows = table_rows(store.at(layout.table_path(name, id, format)), format)
     table, columns = rows.read_all(), []
-    schema = catalogue.SCHEMAS[name].insert(0, pa.field("recording_id", pa.string()))
+    schema = catalogue.SCHEMAS[name].insert(0, ID_FIELD)
     with rows.reporting():
         for field in schema:
             if field.name not in table.column_names and field.name not in ("onset", "text"):
@@ -63,12 +67,9 @@ class Holding(NamedTuple):
         count = self.group.samples_per_record
         if len(self.rows) != timeline.sample_count(count):
             return False
-        read, row = self.rows.reader([column_place(self.rows, "time")]), 0
-        for span in timeline.spans(
-            BLOCK_SAMPLES // 8 // count or Fraction(BLOCK_SAMPLES // 8, count)
-        ):
-            expected = timeline.times(count, *span)
-            (column,) = read(row, row := row + len(expected))
+        row = 0
+        for (column,) in self.rows.chunks([column_place(self.rows, "time")], 1 << 18):
+            expected = timeline.times_of_rows(count, row, row := row + len(column))
             if not is_numeric(column.type) or not np.array_equal(arrays.to_numpy(column), expected):
                 return False
         return True
@@ -150,5 +151,5 @@ def holdings(
             raise LakeError(
                 f"{rows.name}: the signal {field.name!r} holds {field.type}, not numbers."
             )
-    found = [f.name for f in rows.schema if is_numeric(f.type) and f.name not in OWN_COLUMNS]
-    return [Holding(group, rows, [name for name in found if not name.startswith("__index_level_")])]
+    found = [f.name for f in rows.schema if is_numeric(f.type) and names_a_signal(f.name)]
+    return [Holding(group, rows, found)]

@@ -8,7 +8,7 @@ from typing import Literal
 from edf2arrow.edf.findings import Finding
 from edf2arrow.errors import LakeError, OptionError
 from edf2arrow.facade.steps import Steps
-from edf2arrow.lake import documents, staging
+from edf2arrow.lake import documents, layout, staging
 from edf2arrow.lake.identity import Identifier
 from edf2arrow.lake.settings import Settings
 from edf2arrow.lake.sources import Entry
@@ -147,7 +147,7 @@ class Job:
             converted = self._outcome("converted", document)
             if not self.overwrite and (outcome := self.already_there()):
                 return outcome
-            if other := self.store.any_name("metadata"):
+            if other := self.store.any_name(layout.METADATA):
                 check_fits(
                     self.store,
                     documents.head(self.store, other.removesuffix(".json")),

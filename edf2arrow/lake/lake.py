@@ -41,7 +41,7 @@ class Lake:
     @property
     def _head(self) -> documents.Head:
         self._known = self._known or documents.lake_head(self._store, self.ids)
-        return self._known or documents.Head("parquet", "wide", "float32")
+        return self._known or documents.NEW_LAKE
 
     @property
     def format(self) -> str:
@@ -87,10 +87,12 @@ class Lake:
     def _tables(self) -> Tables:
         return Tables(self._store, self._head)
 
-    def _chosen(self, ids: Ids) -> list[str]:
+    def _chosen(self, ids: Ids, *, or_leftovers: bool = False) -> list[str]:
         chosen, known = list(dict.fromkeys([ids] if isinstance(ids, str) else ids)), set(self.ids)
         for id in chosen:
-            if id not in known:
+            if id not in known and not (
+                or_leftovers and staging.has_leftovers(self._store, id, known)
+            ):
                 raise documents.unknown_id(self._store, id)
         return chosen
 
@@ -118,11 +120,7 @@ class Lake:
 
     def remove(self, ids: Ids) -> None:
         """Erase recordings entirely, with any leftovers. If one id is unknown, none is erased."""
-        chosen, known = list(dict.fromkeys([ids] if isinstance(ids, str) else ids)), set(self.ids)
-        for id in chosen:
-            if id not in known and not staging.has_leftovers(self._store, id, known):
-                raise documents.unknown_id(self._store, id)
-        for id in chosen:
+        for id in self._chosen(ids, or_leftovers=True):
             staging.erase(self._store, id)
 
     def features(

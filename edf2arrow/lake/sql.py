@@ -12,7 +12,7 @@ import pyarrow as pa
 from edf2arrow.errors import QueryError, require
 from edf2arrow.lake import layout
 from edf2arrow.lake.datasets import TableFile, Tables, unify
-from edf2arrow.recording.naming import OWN_COLUMNS
+from edf2arrow.lake.holdings import names_a_signal
 
 _FEW_FILES = 100
 _SAMPLE_COLUMNS = "recording_id, channel, time, value"
@@ -110,7 +110,7 @@ class _Views:
                 f"select recording_id, {_text(column)} as channel, time, t.{_name(column)}::double "
                 f"as value from {_name(view)} t where t.{_name(column)} is not null"
                 for column in self._connection.sql(table).columns
-                if column not in OWN_COLUMNS and not column.startswith("__index_level_")
+                if names_a_signal(column)
             ]
         return f"with {', '.join(sources)} {_union(selects)}" if selects else _NO_SAMPLES
 

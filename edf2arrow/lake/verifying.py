@@ -119,11 +119,10 @@ def _examine(store: Store, id: str, problems: list[str]) -> str | None:
     if document is None:
         problems.append("its metadata document is gone")
         return None
-    with documents.trusting(store, id):
-        files = [store.at(file["path"]) for file in document["files"]]
-        problems += [f"{file.shown} is missing" for file in files if not file.state()]
-        if document["recording_id"] != id:
-            problems.append(f"it was written as {document['recording_id']!r}, and renamed")
+    files = [store.at(file["path"]) for file in document["files"]]
+    problems += [f"{file.shown} is missing" for file in files if not file.state()]
+    if document["recording_id"] != id:
+        problems.append(f"it was written as {document['recording_id']!r}, and renamed")
     if problems:
         return None
     feed = LakeFeed(store, id, document)
