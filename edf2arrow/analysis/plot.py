@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
+from edf2arrow.analysis.clock_axis import axis_unit, label_time_axis
 from edf2arrow.analysis.envelope import traces
 from edf2arrow.edf.annotations import Annotation
 from edf2arrow.model.feed import Feed
@@ -126,9 +127,7 @@ def plot(feed: Feed, title: str) -> Figure:
     stages = scored_stages(feed.annotations, last)
     marks = {mark for mark, _ in stage_marks(feed.annotations)}
     events = [annotation for annotation in feed.annotations if annotation not in marks]
-    unit, name = (
-        (3600, "h") if last - first > 7200 else (60, "min") if last - first > 600 else (1, "s")
-    )
+    unit = axis_unit(last - first).seconds
     count = len(feed.sampled)
     row = min(max(9 / max(count, 1), 0.15), 0.7, 200 / max(count, 1))
     heights = {
@@ -160,8 +159,6 @@ def plot(feed: Feed, title: str) -> Figure:
         axes.grid(axis="x", color="#0000001a")
     margin = (last - first) / 300
     axes.set_xlim((first - margin) / unit, (last + margin) / unit)
-    axes.ticklabel_format(axis="x", useOffset=False)
-    since = f" since {feed.start_time:%Y-%m-%d %H:%M:%S}" if feed.start_time else ""
-    axes.set_xlabel(f"Time ({name}){since}")
+    label_time_axis(axes, feed, first, last)
     grid[0, 0].set_title(_escaped(title, 100), loc="left", fontsize=11)
     return figure
