@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from edf2arrow.analysis.clock_axis import axis_unit, label_time_axis
 from edf2arrow.analysis.envelope import traces
+from edf2arrow.analysis.row_scales import Extremes, RowScale, row_scales
 from edf2arrow.edf.annotations import Annotation
+from edf2arrow.edf.header import Signal
 from edf2arrow.model.feed import Feed
 from edf2arrow.model.stages import ScoredStage, scored_stages, stage_marks
 from edf2arrow.text import printable
@@ -23,6 +25,9 @@ _WIDTH, _COLUMNS = 13, 1600
 _STAGES = ("?", "W", "R", "N1", "N2", "N3")
 _EVENT_ROWS = 12
 _INK, _EVENT, _GAP = "#1f4e79", "#c55a11", "#e4e4e4"
+_NOTE, _OUTLIER = "#555555", "#a02c5a"
+# The part of a row that a trace may take.
+_ROW_FILL = 0.9
 
 
 class _Picture(Figure):
@@ -89,26 +94,59 @@ def _draw_events(axes: Axes, events: Sequence[Annotation], unit: float) -> None:
     _name_rows(axes, names)
 
 
-def _draw_signals(axes: Axes, feed: Feed, unit: float, size: float) -> None:
-    lines, scales = traces(feed, _COLUMNS), []
-    style = {"linewidth": 0.5} if feed.header.record_duration else {"marker": ".", "linestyle": ""}
-    for row, signal in enumerate(feed.sampled):
-        times, values = lines[signal.index]
-        finite = values[np.isfinite(values)]
-        low, high = (finite.min(), finite.max()) if len(finite) else (0, 0)
-        heights = (values - (low + high) / 2) / (high - low or 1)
-        axes.plot(times / unit, row - 0.9 * heights, color=_INK, **style)
-        digits = next((n for n in range(4, 10) if f"{low:.{n}g}" != f"{high:.{n}g}"), 4)
-        span = " to ".join(
-            dict.fromkeys(f"{float(f'{end:.{digits}g}'):.10g}" for end in (low, high))
-        )
-        scales.append(f"{span} {signal.unit}" if len(finite) else "no samples")
-    _name_rows(axes, [feed.columns[signal.index] for signal in feed.sampled], size)
-    right = axes.secondary_yaxis("right")
-    right.set_yticks(
-        range(len(scales)), [_escaped(s, 40) for s in scales], fontsize=size, color="#555"
+def _range_text(values: Extremes | None, unit: str) -> str:
+    if values is None:
+        return "no samples"
+    digits = next((n for n in range(4, 10) if f"{values.low:.{n}g}" != f"{values.high:.{n}g}"), 4)
+    ends = dict.fromkeys(f"{float(f'{end:.{digits}g}'):.10g}" for end in values)
+    return f"{' to '.join(ends)} {unit}"
+
+
+def _write_beside(
+    axes: Axes, texts: Sequence[str], colors: Sequence[str], size: float, indent: float
+) -> None:
+    """A column with a text for each row, `indent` points to the right of the panel."""
+    column = axes.secondary_yaxis("right")
+    column.set_yticks(range(len(texts)), [_escaped(text, 64) for text in texts], fontsize=size)
+    column.tick_params(length=0, pad=indent)
+    for label, color in zip(column.get_yticklabels(), colors, strict=True):
+        label.set_color(color)
+
+
+def _draw_scales(
+    axes: Axes, signals: Sequence[Signal], scales: Sequence[RowScale], size: float
+) -> None:
+    """Beside each row: a scale bar, what it stands for, and the range of the values."""
+    bars, bar_colors, bar_texts, ranges = [], [], [], []
+    for row, (signal, scale) in enumerate(zip(signals, scales, strict=True)):
+        remark = " (other scale)" if scale.is_outlier else ""
+        ranges.append(_range_text(scale.values, signal.unit) + remark)
+        bar_texts.append(f"{scale.bar:.10g} {signal.unit}" if scale.height else "")
+        if scale.height:
+            half = _ROW_FILL * scale.bar / scale.height / 2
+            bars.append([(1.006, row - half), (1.006, row + half)])
+            bar_colors.append(_OUTLIER if scale.is_outlier else _NOTE)
+    beside = axes.get_yaxis_transform()
+    axes.add_collection(
+        LineCollection(bars, colors=bar_colors, transform=beside, clip_on=False, in_layout=False),
+        autolim=False,
     )
-    right.tick_params(length=0)
+    colors = [_OUTLIER if scale.is_outlier else _NOTE for scale in scales]
+    _write_beside(axes, ranges, colors, size, 16 + 0.65 * size * max(map(len, bar_texts)))
+    _write_beside(axes, bar_texts, colors, size, 9)
+
+
+def _draw_signals(axes: Axes, feed: Feed, unit: float, size: float) -> None:
+    by_index = traces(feed, _COLUMNS)
+    lines = [by_index[signal.index] for signal in feed.sampled]
+    scales = row_scales(feed.sampled, [values for _, values in lines])
+    style = {"linewidth": 0.5} if feed.header.record_duration else {"marker": ".", "linestyle": ""}
+    for row, ((times, values), scale) in enumerate(zip(lines, scales, strict=True)):
+        heights = (values - (scale.values.middle if scale.values else 0)) / (scale.height or 1)
+        color = _OUTLIER if scale.is_outlier else _INK
+        axes.plot(times / unit, row - _ROW_FILL * heights, color=color, **style)
+    _name_rows(axes, [feed.columns[signal.index] for signal in feed.sampled], size)
+    _draw_scales(axes, feed.sampled, scales, size)
 
 
 def _extent(feed: Feed) -> tuple[float, float]:
@@ -156,7 +194,7 @@ def plot(feed: Feed, title: str) -> Figure:
         ]
         axes.broken_barh(gaps, (-1, count + 1), color=_GAP, linewidth=0, zorder=0)
     for axes in panels.values():
-        axes.grid(axis="x", color="#0000001a")
+        axes.grid(axis="x", color="black", alpha=0.1)
     margin = (last - first) / 300
     axes.set_xlim((first - margin) / unit, (last + margin) / unit)
     label_time_axis(axes, feed, first, last)

@@ -123,11 +123,93 @@ def test_a_start_that_is_unknown_or_was_removed_gives_no_clock():
 
 
 def test_a_time_of_day_that_was_kept_is_shown_without_a_date():
-    (axes,) = minutes(480).anonymize(keep="time").plot().axes
-    assert list(ticks(axes))[:2] == ["23:00\nday 1", "00:00\nday 2"]
-    assert "1985" not in axes.get_xlabel()
+    kept = minutes(480).anonymize(keep="time")
+    for recording in (kept, lake_of(kept, "lake", id="a")["a"]):
+        (axes,) = recording.plot().axes
+        assert list(ticks(axes))[:2] == ["23:00\nday 1", "00:00\nday 2"]
+        assert "1985" not in axes.get_xlabel()
 
 
 def test_times_beyond_the_calendar_are_shown_as_elapsed():
     (axes,) = minutes(2, onsets=[0, 10**12]).plot().axes
     assert axes.get_xlabel().startswith("Time (h)")
+
+
+def swinging(label, swing, offset=0, **fields):
+    return signal(label, [offset, offset + swing] * 2, 4, **fields)
+
+
+def panel(*signals):
+    return ea.open(make(signals, width=3)).plot().axes[0]
+
+
+def heights(axes):
+    """The part of its row that each trace fills. A line begins with a NaN."""
+    return [round(np.ptp(line.get_ydata()[1:]) / 0.9, 3) for line in axes.lines]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "shared"),
+    [
+        ("EEG Fpz-Cz", "Fc5.", True),
+        ("C3-M2", "EEG(sec)", True),
+        ("E1-M2", "ROC", True),
+        ("EEG EKG1-REF", "ECG", True),
+        ("Chin", "EMG left leg", True),
+        ("II", "V5", True),
+        ("Resp chest", "Resp abdomen", True),
+        ("Temp skin", "Temp rectal", True),
+        ("C3-M2", "E1-M2", False),
+        ("EEG C3-REF", "EEG EKG1-REF", False),
+        ("Pleth", "Pleth", False),
+        ("I", "V5", False),
+    ],
+)
+def test_signals_of_one_kind_share_a_scale(first, second, shared):
+    assert heights(panel(swinging(first, 100), swinging(second, 50))) == [1, 0.5 if shared else 1]
+
+
+@pytest.mark.parametrize("banks", ["AB", "E"])
+def test_the_numbered_electrodes_of_a_dense_cap_are_all_eeg(banks):
+    names = [f"{bank}{number}" for bank in banks for number in range(1, 17)]
+    axes = panel(swinging("Cz", 100), *(swinging(name, 50) for name in names))
+    assert set(heights(axes)[1:]) == {0.5}
+
+
+@pytest.mark.parametrize("units", [("uV", "mV"), ("", "")])
+def test_signals_in_other_units_or_none_do_not_share(units):
+    axes = panel(swinging("C3", 100, unit=units[0]), swinging("C4", 50, unit=units[1]))
+    assert heights(axes) == [1, 1]
+
+
+def test_an_offset_takes_no_room():
+    axes = panel(swinging("C3", 100, 250_000), swinging("C4", 50, -30_000))
+    assert heights(axes) == [1, 0.5]
+    assert [np.nanmean(line.get_ydata()) for line in axes.lines] == pytest.approx([0, 1])
+
+
+def test_a_railed_signal_is_set_apart_and_marked_and_flat_ones_do_not_count():
+    flat = [swinging(label, 0, 2**23 - 1) for label in ("F3", "F4", "Fz")]
+    railed = swinging("Cz", 2**24 - 1, -(2**23))
+    axes = panel(swinging("C3", 100), swinging("C4", 50), railed, *flat)
+    assert heights(axes) == [1, 0.5, 1, 0, 0, 0]
+    marked = ["(other scale)" in text for text in labels(axes.child_axes[0])]
+    assert marked == [False, False, True, False, False, False]
+    assert axes.lines[2].get_color() != axes.lines[0].get_color()
+
+
+def test_a_signal_of_nulls_does_not_count():
+    content = make([swinging("C3", 100), swinging("C4", 50)])
+    with pytest.warns(ea.Edf2ArrowWarning, match="filled with nulls"):
+        recording = ea.open(content).montage(["C3", "C4", "C3-Cz"], missing="null")
+    (axes,) = recording.plot().axes
+    assert heights(axes)[:2] == [1, 0.5]
+    assert labels(axes.child_axes[0])[2] == "no samples"
+
+
+def test_each_scale_bar_is_as_tall_as_that_much_of_its_trace():
+    axes = panel(swinging("C3", 280), swinging("C4", 70), swinging("Pleth", 7, unit="$a$"))
+    assert labels(axes.child_axes[1]) == ["200 uV", "200 uV", r"5 \$a\$"]
+    bars = [np.ptp(bar[:, 1]) for bar in axes.collections[0].get_segments()]
+    traces = [np.ptp(line.get_ydata()[1:]) for line in axes.lines]
+    assert np.divide(bars, traces) == pytest.approx([200 / 280, 200 / 70, 5 / 7])

@@ -1,0 +1,54 @@
+"""What a signal measures, as far as its label tells: EEG, EOG, EMG, ECG and so on."""
+
+import re
+from collections.abc import Sequence
+
+from edf2arrow.edf.header import Signal
+from edf2arrow.transforms.montage.electrodes import is_numbered_in_banks, lead_of
+
+# By a word of the label. The first that fits counts, as some recorders put EEG before every label.
+_KIND_WORDS = {
+    "EOG": "[hvlr]?eog[hvlr]?|loc|roc",
+    "ECG": "e[ck]g[lr]?|av[rlf]",
+    "EMG": "emg[lr]?|chin|submental|[lr]?leg",
+    "Resp": "resp",
+    "SEEG": "seeg",
+    "ECoG": "ecog",
+    "EEG": "eeg",
+}
+# The other types of the EDF+ standard texts that are measurements. They count only as a prefix.
+_PREFIXES = {kind.lower(): kind for kind in ("ERG", "MEG", "MCG", "EP", "Temp", "SaO2", "Sound")}
+_ECG_LEAD = re.compile("i{1,3}|v[1-6]")
+_IN_A_BANK = re.compile(r"[a-i][1-3]?[0-9]")
+_IN_A_NET = re.compile(r"(?:eeg )?e[1-9][0-9]*")
+
+
+def _stated_kind(label: str) -> str | None:
+    words = re.findall("[a-z]+", label)
+    for kind, pattern in _KIND_WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return kind
+    return _PREFIXES.get(label.partition(" ")[0])
+
+
+def signal_kinds(signals: Sequence[Signal]) -> list[str | None]:
+    """The kind of each signal, or None. What a name like E1 or V1 means depends on the others."""
+    labels = [signal.label.strip().lower() for signal in signals]
+    has_banks = is_numbered_in_banks(labels)
+    has_net = sum(bool(_IN_A_NET.fullmatch(label)) for label in labels) > 2
+    has_limb_leads = "ii" in labels
+
+    def kind_of(label: str) -> str | None:
+        stated, lead = _stated_kind(label), lead_of(label)
+        if stated not in (None, "EEG"):
+            return stated
+        if (has_banks and _IN_A_BANK.fullmatch(label)) or (has_net and _IN_A_NET.fullmatch(label)):
+            return "EEG"
+        if lead:
+            return "EOG" if lead.electrode in ("e1", "e2") else "EEG"
+        return "ECG" if has_limb_leads and _ECG_LEAD.fullmatch(label) else stated
+
+    return [
+        None if signal.holds_codes else kind_of(label)
+        for signal, label in zip(signals, labels, strict=True)
+    ]
