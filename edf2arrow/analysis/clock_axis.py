@@ -13,7 +13,8 @@ from edf2arrow.model.feed import Feed
 
 _MINUTE, _HOUR, _DAY = 60, 3600, 86_400
 _SHORTEST_CLOCK_SPAN = 30 * _MINUTE
-_MOST_STEPS = 12
+# With more, the dates under two neighbouring ticks would touch.
+_MOST_STEPS = 10
 # The seconds from one tick to the next. Each divides a day.
 _STEPS = (
     *(count * size for size in (1, _MINUTE) for count in (1, 2, 5, 10, 15, 30)),

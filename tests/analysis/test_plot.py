@@ -1,5 +1,6 @@
 """What the pictures hold."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -101,7 +102,7 @@ def test_a_window_has_the_clock_if_it_is_long_itself():
 def test_the_ticks_follow_a_zoom():
     (axes,) = minutes(480).plot().axes
     axes.set_xlim(0, 1 / 60)
-    assert list(ticks(axes))[1:3] == ["22:10:10", "22:10:15"]
+    assert list(ticks(axes))[1:3] == ["22:10:20", "22:10:30"]
     axes.set_xlim(0, 1 / 3600)
     assert ticks(axes)["22:10:05.500"] * 3600 == pytest.approx(0.5)
 
@@ -213,3 +214,11 @@ def test_each_scale_bar_is_as_tall_as_that_much_of_its_trace():
     bars = [np.ptp(bar[:, 1]) for bar in axes.collections[0].get_segments()]
     traces = [np.ptp(line.get_ydata()[1:]) for line in axes.lines]
     assert np.divide(bars, traces) == pytest.approx([200 / 280, 200 / 70, 5 / 7])
+
+
+@pytest.mark.parametrize("days", [9.9, 11.9, 400])
+def test_dates_do_not_run_into_each_other(days):
+    figure = minutes(2, onsets=[0, round(days * 86_400)]).plot()
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 10
