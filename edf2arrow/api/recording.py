@@ -582,6 +582,10 @@ class Recording:
     def plot(self, *, title: str | None = None) -> Figure:
         """Stacked traces with annotations, gaps and sleep stages. Save it with `savefig`.
 
+        Signals of one kind and unit share a scale. From 30 minutes on, ticks show the time of day
+        if the start is known. The x coordinates are always the time elapsed: in seconds, in
+        minutes if over 10 minutes are drawn, and in hours if over 2 hours are.
+
         title: The text above them. By default the recording's name.
         """
         require("matplotlib", "analysis")
