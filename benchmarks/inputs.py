@@ -42,8 +42,8 @@ def annotation_bytes(second):
     return f"+{second}\x14\x14\0{stage}".encode().ljust(ANNOTATION_BYTES, b"\0")
 
 
-def write(path, rates, seconds, width=2, seed=0):
-    """AR(1) noise with coefficient 0.98 and innovations of 60 digital steps."""
+def write(path, rates, seconds, width=2, seed=0, innovation=60):
+    """AR(1) noise with coefficient 0.98, and innovations of so many digital steps."""
     if path.exists():
         return
     random, states = np.random.default_rng(seed), np.zeros((len(rates), 1))
@@ -53,7 +53,7 @@ def write(path, rates, seconds, width=2, seed=0):
         for start in range(0, seconds, 100):
             count, columns = min(100, seconds - start), []
             for place, rate in enumerate(rates):
-                noise = random.normal(0, 60, count * rate)
+                noise = random.normal(0, innovation, count * rate)
                 values, states[place] = lfilter([1], [1, -0.98], noise, zi=states[place])
                 words = np.rint(values).astype("<i4").view(np.uint8).reshape(-1, 4)
                 columns.append(words[:, :width].reshape(count, -1))
@@ -67,7 +67,8 @@ def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     write(folder / "night.edf", NIGHT, 8 * 3600)
     write(folder / "long.edf", NIGHT, 80 * 3600)
-    write(folder / "dense.bdf", [2048] * 64, 900, width=3)
+    write(folder / "eeg.bdf", [2048] * 64, 900, width=3, innovation=200)
+    write(folder / "holter.edf", [1000], 48 * 3600, innovation=10)
     write(folder / "small.edf", NIGHT, 10)
     (folder / "many").mkdir(exist_ok=True)
     for number in range(2000):

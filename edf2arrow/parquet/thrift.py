@@ -5,7 +5,7 @@ Thrift libraries need classes generated from all of parquet.thrift; these few li
 
 from collections.abc import Sequence
 
-I32, I64, BINARY, LIST, STRUCT = 5, 6, 8, 9, 12
+I8, I32, I64, BINARY, LIST, STRUCT = 3, 5, 6, 8, 9, 12
 
 # A value's type, and its bytes.
 Value = tuple[int, bytes]
@@ -18,6 +18,10 @@ def varint(number: int) -> bytes:
         number >>= 7
     encoded.append(number)
     return bytes(encoded)
+
+
+def i8(number: int) -> Value:
+    return I8, number.to_bytes(signed=True)
 
 
 def i32(number: int) -> Value:

@@ -2,11 +2,12 @@
 
 import base64
 from collections.abc import Sequence
+from functools import cache
 from typing import IO
 
 import pyarrow as pa
 
-from edf2arrow.parquet.pages import CODECS, PLAIN, RLE, RLE_DICTIONARY, Chunk
+from edf2arrow.parquet.chunks import CODECS, Chunk
 from edf2arrow.parquet.thrift import (
     BINARY,
     I32,
@@ -14,6 +15,7 @@ from edf2arrow.parquet.thrift import (
     Value,
     binary,
     boolean,
+    i8,
     i32,
     i64,
     listed,
@@ -21,8 +23,8 @@ from edf2arrow.parquet.thrift import (
 )
 
 _MAGIC = b"PAR1"
-_TYPES = {"int32": 1, "int64": 2, "float": 4, "double": 5, "string": 6}
-_OPTIONAL, _UTF8, _TIMESTAMP_MICROS = 1, 0, 10
+_TYPES = {"int16": 1, "int32": 1, "int64": 2, "float": 4, "double": 5, "string": 6}
+_OPTIONAL, _UTF8, _TIMESTAMP_MICROS, _INT_16 = 1, 0, 10, 16
 _EMPTY = struct({})
 
 
@@ -35,6 +37,8 @@ def _schema_element(field: pa.Field) -> Value:
     fields[4] = binary(field.name.encode())
     if field.type == pa.string():
         fields |= {6: i32(_UTF8), 10: struct({1: _EMPTY})}
+    elif field.type == pa.int16():
+        fields |= {6: i32(_INT_16), 10: struct({10: struct({1: i8(16), 2: boolean(True)})})}
     elif pa.types.is_timestamp(field.type):
         zoned = field.type.tz is not None
         timestamp = struct({1: boolean(zoned), 2: struct({2: _EMPTY})})
@@ -42,12 +46,16 @@ def _schema_element(field: pa.Field) -> Value:
     return struct(fields)
 
 
-class Writer:
-    """Writes nullable columns of int32, int64, floats, strings and microsecond timestamps."""
+@cache
+def _encodings(numbers: tuple[int, ...]) -> Value:
+    return listed(I32, [i32(number) for number in numbers])
 
-    def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str, creator: str) -> None:
+
+class Writer:
+    """Writes nullable columns of signed integers, floats, strings and microsecond timestamps."""
+
+    def __init__(self, file: IO[bytes], schema: pa.Schema, creator: str) -> None:
         self._file, self._schema, self._creator = file, schema, creator
-        self._codec = i32(CODECS[compression])
         self._columns = [
             (_physical_type(field.type), listed(BINARY, [binary(field.name.encode())]))
             for field in schema
@@ -60,12 +68,11 @@ class Writer:
         """Give a chunk the next offset in the file, and return its entry for the footer."""
         offset = self._offset
         self._offset += chunk.size
-        encodings = (PLAIN, RLE, RLE_DICTIONARY) if chunk.dictionary_size else (PLAIN, RLE)
         metadata = {
             1: kind,
-            2: listed(I32, [i32(encoding) for encoding in encodings]),
+            2: _encodings(chunk.encodings),
             3: path,
-            4: self._codec,
+            4: i32(CODECS[chunk.compression]),
             5: i64(chunk.rows),
             6: i64(chunk.plain_size),
             7: i64(chunk.size),
@@ -76,7 +83,7 @@ class Writer:
         return struct({2: i64(0), 3: struct(metadata)})
 
     def add_row_group(self, chunks: Sequence[Chunk]) -> None:
-        """A chunk for each column, encoded with this writer's compression."""
+        """A chunk for each column."""
         start, (rows,) = self._offset, {chunk.rows for chunk in chunks}
         placed = [self._locate(c, *column) for c, column in zip(chunks, self._columns, strict=True)]
         self._file.writelines([part for chunk in chunks for part in chunk.parts])

@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from edf2arrow.lake.write import signal_tables
-from edf2arrow.parquet import pages
-from edf2arrow.parquet.dictionary import Coded
+from edf2arrow.parquet import chunks, delta, pages
+from edf2arrow.parquet.columns import Coded, Plain, Runs
 from edf2arrow.parquet.writer import Writer
 from helpers import lake_of, written
 from makers import make, night, noise, signal
@@ -29,11 +29,13 @@ SHAPES = {
 }
 
 
-def write(columns, schema, compression="zstd", groups=1):
+def write(columns, schema, compression="zstd", groups=1, compact=False):
     with open("fast.parquet", "wb") as file:
-        writer = Writer(file, schema, compression, "test version 1")
+        writer = Writer(file, schema, "test version 1")
         for _ in range(groups):
-            writer.add_row_group([pages.encode(column, compression) for column in columns])
+            writer.add_row_group(
+                [chunks.encode(column, compression, compact) for column in columns]
+            )
         writer.close()
 
 
@@ -54,18 +56,21 @@ def read_by_all(path):
     span=st.sampled_from([1, 2, 256, 257, 1000, 4000, 16_000, 65_536, 2**24]),
     shape=st.sampled_from(list(SHAPES)),
     gain=st.sampled_from([0.1, -0.37, 1]),
-    dtype=st.sampled_from([np.float32, np.float64]),
-    compression=st.sampled_from(["zstd", "zstd", *pages.CODECS]),
+    dtype=st.sampled_from([np.float32, np.float64, None]),
+    compact=st.booleans(),
+    compression=st.sampled_from(["zstd", "zstd", *chunks.CODECS]),
 )
 def test_every_engine_reads_the_values_and_their_statistics(
-    rows, span, shape, gain, dtype, compression
+    rows, span, shape, gain, dtype, compact, compression
 ):
-    rows = rows if compression != "brotli" else min(rows, 40_003)
+    rows = rows if compression not in ("brotli", "gzip") else min(rows, 40_003)
     codes = SHAPES[shape](np.random.default_rng(rows), rows, span).astype(int) - span // 2
     codes = codes.astype(np.int16 if span <= 2**16 else np.int32)
-    column = Coded(codes, lambda part: (part * float(gain)).astype(dtype))
+    column = Coded(codes, lambda part: (part * float(gain)).astype(dtype) if dtype else part)
     values, before = column.decode(codes), codes.copy()
-    write([column], pa.schema({"v": pa.from_numpy_dtype(dtype)}), compression)
+    write(
+        [column], pa.schema({"v": pa.from_numpy_dtype(values.dtype)}), compression, compact=compact
+    )
     assert np.array_equal(codes, before)
     for table in read_by_all("fast.parquet"):
         assert table["v"].to_numpy().tobytes() == values.tobytes()
@@ -86,21 +91,71 @@ def test_nulls_texts_and_row_groups(rows, nulls, groups):
     groups = groups if rows < 100 else min(groups, 1)
     values, valid = np.arange(rows) / 3, np.random.default_rng(0).random(rows) >= nulls
     expected = pa.table({"id": ["né"] * rows, "v": pa.array(values, mask=~valid)})
-    write([pages.Repeated("né", rows), pages.Plain(values, valid)], expected.schema, groups=groups)
+    write([Runs(["né"], rows), Plain(values, valid)], expected.schema, groups=groups)
     for table in read_by_all("fast.parquet"):
         assert table == pa.concat_tables([expected[:0], *[expected] * groups])
 
 
+def bursts(random, rows, dtype):
+    """Stretches of every width that the type has, with its very ends among them."""
+    limits = np.iinfo(dtype)
+    noise = random.integers(limits.min, limits.max, rows, dtype, endpoint=True)
+    noise[:: random.integers(900, 2000)] = random.choice([limits.min, limits.max])
+    shifts = random.integers(random.choice([0, 2]), limits.bits, rows // 600 + 1, dtype)
+    return noise >> shifts.repeat(600)[:rows]
+
+
+@pytest.mark.parametrize("blocks", [delta.QUICK, *delta.ALTERNATIVES])
+@pytest.mark.parametrize("dtype", ["i2", "i4", "i8"])
+def test_differences_of_every_width_wrap_and_come_back(monkeypatch, dtype, blocks):
+    monkeypatch.setattr(delta, "QUICK", blocks)
+    random = np.random.default_rng(0)
+    for rows in (1, 2, 128, 129, 130, 257, 513, 40_000, 41_000, 300_001):
+        values = bursts(random, rows, np.dtype(dtype).type)
+        masks = [None, random.random(rows) < 0.7, np.arange(rows) == 0, np.zeros(rows, bool)]
+        columns = [Plain(values, valid) for valid in masks] + [Plain(values.cumsum(dtype=dtype))]
+        expected = pa.table(
+            {
+                str(n): pa.array(v, mask=ok if ok is None else ~ok)
+                for n, (v, ok) in enumerate(columns)
+            }
+        )
+        write(columns, expected.schema)
+        assert "DELTA_BINARY_PACKED" in first_chunk().encodings
+        for table in read_by_all("fast.parquet"):
+            assert table == expected
+
+
+def first_chunk():
+    return pq.read_metadata("fast.parquet").row_group(0).column(0)
+
+
+@pytest.mark.parametrize("decode", [lambda codes: codes, lambda codes: codes.astype("f4")])
+def test_only_a_chunk_that_would_hardly_shrink_is_left_uncompressed(decode):
+    noise = np.random.default_rng(0).integers(0, 4096, 1 << 17).astype("i2")
+    half_flat = np.where(np.arange(len(noise)) < len(noise) // 2, noise, noise[0])
+    schema = pa.schema({"v": pa.from_numpy_dtype(decode(noise).dtype)})
+    found = []
+    for codes in (noise, half_flat, noise[: 1 << 14].repeat(8), noise[:1000]):
+        write([Coded(codes, decode)], schema)
+        found.append(first_chunk())
+    dense, flat, held, short = found
+    assert [c.compression for c in (dense, held, short)] == ["UNCOMPRESSED", "ZSTD", "ZSTD"]
+    assert max(c.total_compressed_size for c in (flat, held)) < 0.7 * dense.total_compressed_size
+    write([Coded(noise, decode)], schema, compact=True)
+    assert first_chunk().compression == "ZSTD"
+
+
 @pytest.mark.parametrize("zero", [0.0, -0.0])
 def test_a_zero_bound_covers_both_zeros(zero):
-    write([pages.Plain(np.array([zero]))], pa.schema({"v": pa.float64()}))
+    write([Plain(np.array([zero]))], pa.schema({"v": pa.float64()}))
     statistics = pq.read_metadata("fast.parquet").row_group(0).column(0).statistics
     assert np.signbit([statistics.min, statistics.max]).tolist() == [True, False]
 
 
 def test_pages_are_of_ordinary_size_and_carry_checksums():
-    column = pages.Plain(np.arange(300_000.0))
-    assert max(map(len, pages.encode(column, "none").parts)) < pages.PAGE_BYTES + 100
+    column = Plain(np.arange(300_000.0))
+    assert max(map(len, chunks.encode(column, "none").parts)) < pages.PAGE_BYTES + 100
     write([column], pa.schema({"v": pa.float64()}), "none")
     content = bytearray(Path("fast.parquet").read_bytes())
     content[5000] ^= 1
@@ -114,6 +169,8 @@ def test_pages_are_of_ordinary_size_and_carry_checksums():
         {},
         {"values": "float64", "timestamps": True},
         {"timezone": "Europe/Berlin"},
+        {"values": "digital"},
+        {"values": "digital", "out_of_range": "null"},
         {"layout": "long"},
         {"out_of_range": "null"},
     ],
@@ -175,6 +232,7 @@ def test_spark_reads_every_table():
     choices = [
         {},
         {"values": "digital"},
+        {"values": "digital", "out_of_range": "null", "timestamps": True},
         {"layout": "long", "stop": 5},
         {"timezone": "UTC"},
         {"timestamps": True},
@@ -215,6 +273,6 @@ def test_row_groups_stay_below_the_limit(monkeypatch, writer, layout, most):
 @pytest.mark.parametrize("valid", [None, np.zeros(3, bool)])
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4"])
 def test_statistics_of_floats_count_no_nans(dtype, valid):
-    _, encoded = pages.encode(pages.Plain(np.arange(1, 4, dtype=dtype), valid), "none").statistics
+    _, encoded = chunks.encode(Plain(np.arange(1, 4, dtype=dtype), valid), "none").statistics
     # Field 9, an i64 of 0, follows field 6 or, without bounds, field 3.
     assert encoded.endswith(b"\x36\0\0" if valid is None else b"\x66\0\0") == (dtype != "i4")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from edf2arrow.errors import OptionError, check_choice
 from edf2arrow.lake.format.layout import FORMATS, LAYOUTS
-from edf2arrow.parquet.pages import CODECS
+from edf2arrow.parquet.chunks import CODECS
 from edf2arrow.sinks.arrow.batches import ColumnOptions
 
 NAMES = ("label", "safe")

@@ -19,8 +19,7 @@ from edf2arrow.model.feed import Block, Feed
 from edf2arrow.model.many import ID_FIELD
 from edf2arrow.model.metadata import Json
 from edf2arrow.model.timeline import Position, Span
-from edf2arrow.parquet.dictionary import Coded
-from edf2arrow.parquet.pages import Column, Plain, Repeated, Runs
+from edf2arrow.parquet.columns import Coded, Column, Plain, Runs
 from edf2arrow.sinks.arrow.batches import GroupTable, group_blocks
 
 # A row group ends at the first of these. Longer ones spread their dictionaries over more rows;
@@ -136,7 +135,7 @@ class GroupWriter:
         if len(self._table.clock_fields) > 1:
             columns.append(Plain(*self._table.timestamps(times)))
         types = (field.type for field in self._table.clock_fields)
-        id = self.file.encode(Repeated(self._id, len(times)), ID_FIELD.type)
+        id = self.file.encode(Runs([self._id], len(times)), ID_FIELD.type)
         return _EncodedKeys(
             len(times), id, list(map(self.file.encode, columns, types)), columns, bundle
         )
@@ -156,7 +155,7 @@ class GroupWriter:
         def decode(part: Samples) -> Samples:
             return values.to_dtype(feed.header, signal, part, dtype).astype(stored, copy=False)
 
-        column: Column
+        column: Coded | Plain
         if is_digital(exact) and valid is None:
             column = Coded(exact, decode)
         else:
@@ -166,7 +165,7 @@ class GroupWriter:
         if bundle == 1:
             content = self.file.encode(column, pa.from_numpy_dtype(stored))
         else:
-            content = column if isinstance(column, Plain) else Plain(decode(exact))
+            content = column.plain()
         return _EncodedSignal(
             content, checksums.of_samples(exact), statistics.outside(feed, signal, samples)
         )
@@ -186,7 +185,7 @@ class GroupWriter:
             sums.append(part.checksum)
             self.outside[signal.index] += part.outside
             if self._long and keys.bundle == 1:
-                name = Repeated(self._table.feed.columns[signal.index], keys.rows)
+                name = Runs([self._table.feed.columns[signal.index]], keys.rows)
                 channel = self.file.encode(name, pa.string())
                 self.file.write([keys.id, channel, *keys.clock, part.content])
         if not self._long:
@@ -200,7 +199,7 @@ class GroupWriter:
 
     def _write_bundle(self, keys: _EncodedKeys, names: list[str], contents: list[Plain]) -> None:
         columns: list[Column] = [
-            Repeated(self._id, keys.rows * len(names)),
+            Runs([self._id], keys.rows * len(names)),
             Runs(names, keys.rows),
             *(_joined([clock] * len(names)) for clock in keys.plain_clock),
             _joined(contents),

@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from edf2arrow.lake.format.settings import Settings
 from edf2arrow.model import arrays
-from edf2arrow.parquet import pages
-from edf2arrow.parquet.dictionary import Coded
+from edf2arrow.parquet import chunks
+from edf2arrow.parquet.columns import Column, Runs
 from edf2arrow.parquet.writer import Writer
 from edf2arrow.version import __version__
 
 # A column that is ready to be written.
-Encoded: TypeAlias = pages.Chunk | pa.Array
+Encoded: TypeAlias = chunks.Chunk | pa.Array
 
 
 class TableWriter(ABC):
@@ -22,7 +22,7 @@ class TableWriter(ABC):
     keeps_codes = False
 
     @abstractmethod
-    def encode(self, column: pages.Column, kind: pa.DataType) -> Encoded:
+    def encode(self, column: Column, kind: pa.DataType) -> Encoded:
         """The work that needs no order, and may run on any thread."""
 
     @abstractmethod
@@ -37,11 +37,11 @@ class _FastWriter(TableWriter):
     keeps_codes = True
 
     def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
-        self._writer = Writer(file, schema, compression, f"edf2arrow version {__version__}")
+        self._writer = Writer(file, schema, f"edf2arrow version {__version__}")
         self._compression = compression
 
-    def encode(self, column: pages.Column, kind: pa.DataType) -> pages.Chunk:
-        return pages.encode(column, self._compression)
+    def encode(self, column: Column, kind: pa.DataType) -> chunks.Chunk:
+        return chunks.encode(column, self._compression)
 
     def write(self, encoded: Sequence[Encoded]) -> None:
         self._writer.add_row_group(encoded)
@@ -73,14 +73,10 @@ class ArrowWriter(TableWriter):
                 file, schema, compression=compression, write_page_checksum=True, **parquet_options
             )
 
-    def encode(self, column: pages.Column, kind: pa.DataType) -> pa.Array:
-        if isinstance(column, pages.Repeated):
-            return arrays.repeated(*column)
-        if isinstance(column, pages.Runs):
+    def encode(self, column: Column, kind: pa.DataType) -> pa.Array:
+        if isinstance(column, Runs):
             return pa.concat_arrays([arrays.repeated(text, column.rows) for text in column.texts])
-        if isinstance(column, Coded):
-            return arrays.from_numpy(column.decode(column.codes), kind=kind)
-        return arrays.from_numpy(*column, kind)
+        return arrays.from_numpy(*column.plain(), kind)
 
     def write(self, encoded: Sequence[Encoded]) -> None:
         table = pa.Table.from_arrays(list(encoded), schema=self._schema)
@@ -94,13 +90,9 @@ class ArrowWriter(TableWriter):
 def signal_writer(
     file: IO[bytes], schema: pa.Schema, settings: Settings, threads: int
 ) -> TableWriter:
-    # Digital samples are smallest as differences, which only pyarrow's writer makes.
-    deltas = settings.columns.values == "digital" and settings.layout == "wide"
-    if settings.format == "parquet" and settings.writer == "fast" and not deltas:
+    if settings.format == "parquet" and settings.writer == "fast":
         return _FastWriter(file, schema, settings.compression)
-    whole = [
-        f.name for f in schema if f.name == "timestamp" or (deltas and pa.types.is_integer(f.type))
-    ]
+    whole = [f.name for f in schema if f.name == "timestamp" or pa.types.is_integer(f.type)]
     return ArrowWriter(
         file,
         schema,

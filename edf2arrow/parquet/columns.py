@@ -1,0 +1,41 @@
+"""The forms in which a column is handed to a writer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Coded(NamedTuple):
+    """Values given as integer `codes`. `decode` gives the values of any codes, monotonically."""
+
+    codes: Array
+    decode: Callable[[Array], Array]
+
+    def plain(self) -> "Plain":
+        return Plain(self.decode(self.codes))
+
+
+class Plain(NamedTuple):
+    """Numbers to store as they are. `valid` is False at nulls, or None if there are none.
+
+    No valid number may be NaN.
+    """
+
+    values: Array
+    valid: Array | None = None
+
+    def plain(self) -> "Plain":
+        return self
+
+
+class Runs(NamedTuple):
+    """A column in which each text in turn fills `rows` rows."""
+
+    texts: Sequence[str]
+    rows: int
+
+
+Column = Coded | Plain | Runs
