@@ -74,8 +74,7 @@ def run_query(
             if result is None:
                 yield pa.table({}).to_reader()
             else:
-                to_reader = getattr(result, "to_arrow_reader", None) or result.fetch_arrow_reader
-                yield to_reader(_BATCH_ROWS)
+                yield result.to_arrow_reader(_BATCH_ROWS)
         except BrokenPipeError:
             raise
         except Edf2ArrowError:
