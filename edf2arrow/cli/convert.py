@@ -51,13 +51,14 @@ _PARTICULARS = re.compile(
         "long has a row for each sample.  [default: the lake's, or wide]",
     ),
     choice("--compression", settings.COMPRESSIONS, "", "zstd"),
+    flag("--compact", "The smallest files, more slowly. Spark 3.5 cannot read them."),
     choice("--values", VALUES, "digital keeps the integers.", "float32"),
     flag("--timestamps", "Add a timestamp column."),
     text(
         "--timezone", "ZONE", "The zone of the recorder's clock, as Europe/Berlin. Adds timestamps."
     ),
     choice("--names", settings.NAMES, "safe makes column names [a-z][a-z0-9_]*.", "label"),
-    choice("--writer", settings.WRITERS, "What writes Parquet signal tables.", "fast"),
+    choice("--writer", settings.WRITERS, "What writes signal tables.", "fast"),
 )
 @shared.transforms
 @shared.under(

@@ -20,11 +20,11 @@ def sample(values: Array) -> Array | None:
     return rows[:, : _WINDOW_BYTES // values.itemsize].ravel()
 
 
-def pays(codec: pa.Codec, trial: Array, size: int) -> bool:
+def pays(codec: pa.Codec, trial: Array, size: int, saving: float = _MIN_SAVING) -> bool:
     """Whether `trial` compresses to clearly fewer than `size` bytes."""
-    return len(codec.compress(trial)) <= size * (1 - _MIN_SAVING)
+    return len(codec.compress(trial)) <= size * (1 - saving)
 
 
-def compresses(codec: pa.Codec, content: Array) -> bool:
+def compresses(codec: pa.Codec, content: Array, saving: float = _MIN_SAVING) -> bool:
     trial = sample(content)
-    return trial is None or pays(codec, trial, trial.nbytes)
+    return trial is None or pays(codec, trial, trial.nbytes, saving)

@@ -19,6 +19,7 @@ class Settings:
     compression: str
     names: str
     writer: str
+    compact: bool
     columns: ColumnOptions
 
     def __post_init__(self) -> None:
@@ -31,3 +32,5 @@ class Settings:
             raise OptionError(
                 f"Feather has no {self.compression} compression; choose zstd, lz4 or none."
             )
+        if self.compact and self.compression == "none":
+            raise OptionError("--compact always compresses. Leave it or --compression none out.")

@@ -44,6 +44,7 @@ def convert(
     format: Literal["parquet", "feather"] | None = None,
     layout: Literal["wide", "long"] | None = None,
     compression: str = "zstd",
+    compact: bool = False,
     values: Values = "float32",
     timestamps: bool = False,
     timezone: str | None = None,
@@ -73,11 +74,12 @@ def convert(
     layout: "wide", or "long" with a row for each sample. By default the lake's, or wide.
     compression: "zstd" (the default), "lz4" or "none"; for Parquet also "snappy", "gzip" or
         "brotli".
+    compact: Take longer, and write the smallest files. Spark 3.5 cannot read those of Parquet.
     values: "float32" (the default), "float64", or "digital" for the stored integers.
     timestamps: Add a `timestamp` column on the recorder's clock.
     timezone: That clock's zone, as "Europe/Berlin"; none by default. Implies `timestamps`.
     names: Column names: "label" (the default), or "safe" for `[a-z][a-z0-9_]*`.
-    writer: What writes Parquet signal tables: "fast" (the default) or "pyarrow".
+    writer: What writes signal tables: "fast" (the default) or "pyarrow".
     key: The secret under which `anonymize` makes ids into pseudonyms. By default $EDF2ARROW_KEY.
     overwrite: Replace recordings that the lake already has.
     dry_run: Report the plan, and write nothing.
@@ -129,9 +131,8 @@ def convert(
     known, head = set(snapshot.ids), snapshot.head
     usual = head or documents.NEW_LAKE
     columns = ColumnOptions(values, timestamps, timezone)
-    settings = Settings(
-        format or usual.format, layout or usual.layout, compression, names, writer, columns
-    )
+    format_, layout_ = format or usual.format, layout or usual.layout
+    settings = Settings(format_, layout_, compression, names, writer, compact, columns)
     check_fits(store, head, settings)
     anonymous = "anonymize" in transforms.given
     fingerprints = Fingerprints(settings, transforms, secret(key) if anonymous else None)

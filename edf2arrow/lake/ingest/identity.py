@@ -65,9 +65,11 @@ class Fingerprints:
 
     def __init__(self, settings: Settings, steps: Steps, key: bytes | None) -> None:
         self._key, self._steps = key, steps
-        self._options = {k: v for k, v in asdict(settings).items() if k != "columns"} | asdict(
-            settings.columns
-        )
+        self._options = asdict(settings) | asdict(settings.columns)
+        del self._options["columns"]
+        # Like a step, it counts only where it is given, so that older lakes keep their digests.
+        if not settings.compact:
+            del self._options["compact"]
         self._options |= {name: _plain(name, value) for name, value in sorted(steps.given.items())}
 
     @property

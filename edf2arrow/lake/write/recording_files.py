@@ -11,7 +11,7 @@ from edf2arrow.lake.format import checksums, layout
 from edf2arrow.lake.format.settings import Settings
 from edf2arrow.lake.write.signal_tables import GroupWriter, write_signals
 from edf2arrow.lake.write.staging import Stage
-from edf2arrow.lake.write.table_writers import ArrowWriter
+from edf2arrow.lake.write.table_writers import write_small_table
 from edf2arrow.model import arrays, metadata, statistics
 from edf2arrow.model.feed import Feed
 from edf2arrow.model.many import with_id
@@ -78,11 +78,8 @@ def _write_catalogue(
     for name, bare in tables.items():
         tables[name] = table = with_id(bare, stage.id)
         path = layout.table_path(name, stage.id, settings.format)
-        with (
-            stage.create(path) as file,
-            closing(ArrowWriter(file, table.schema, settings)) as writer,
-        ):
-            writer.write(table.columns)
+        with stage.create(path) as file:
+            write_small_table(file, table, settings)
     return tables
 
 
@@ -113,9 +110,7 @@ def write_recording(
             path = layout.table_path(layout.group_folder(name), stage.id, settings.format)
             table = GroupTable(feed, group, settings.columns)
             writers.append(
-                GroupWriter(
-                    files.enter_context(stage.create(path)), stage.id, table, settings, threads
-                )
+                GroupWriter(files.enter_context(stage.create(path)), stage.id, table, settings)
             )
             files.enter_context(closing(writers[-1].file))
         write_signals(feed, writers, threads, progress)

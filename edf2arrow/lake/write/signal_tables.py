@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from functools import partial
+from functools import lru_cache, partial
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from edf2arrow.edf.calibration import Samples, is_digital
 from edf2arrow.jobs.threads import ordered_map
 from edf2arrow.lake.format import checksums
 from edf2arrow.lake.format.settings import Settings
-from edf2arrow.lake.write.table_writers import Encoded, signal_writer
+from edf2arrow.lake.write.table_writers import Encoded, TableWriter, signal_writer
 from edf2arrow.model import statistics, values
 from edf2arrow.model.feed import Block, Feed
 from edf2arrow.model.many import ID_FIELD
@@ -70,6 +70,10 @@ def _joined(columns: Sequence[Plain]) -> Plain:
     return Plain(numbers, np.concatenate(masks))
 
 
+def _encode_text(file: TableWriter, text: str, rows: int) -> Encoded:
+    return file.encode(Runs([text], rows), pa.string())
+
+
 class GroupWriter:
     """Gathers a rate group's blocks into parts, each a row group.
 
@@ -77,12 +81,10 @@ class GroupWriter:
     there would be too many. The order of the rows is the same either way.
     """
 
-    def __init__(
-        self, file: IO[bytes], id: str, table: GroupTable, settings: Settings, threads: int
-    ) -> None:
+    def __init__(self, file: IO[bytes], id: str, table: GroupTable, settings: Settings) -> None:
         self._id, self._table, self._long = id, table, settings.layout == "long"
         self.schema = signal_schema(table, settings.layout)
-        self.file = signal_writer(file, self.schema, settings, threads)
+        self.file = signal_writer(file, self.schema, settings)
         self.group = group = table.group
         by_time = int(group.rate * MAX_SECONDS) if group.rate else MAX_ROWS
         self._enough = min(MAX_ROWS, by_time, MAX_SAMPLES // 4 // len(group.signals)) // 2
@@ -90,6 +92,8 @@ class GroupWriter:
         self._row_groups_left = MAX_ROW_GROUPS if settings.format == "parquet" else None
         if self._row_groups_left:
             self._enough = max(self._enough, self._rows_left // self._row_groups_left)
+        # Most parts are equally long.
+        self._encoded_id = lru_cache(1)(partial(_encode_text, self.file, id))
         self._blocks: list[Block] = []
         self._waiting = 0
         self._row_counts: list[int] = []
@@ -135,7 +139,7 @@ class GroupWriter:
         if len(self._table.clock_fields) > 1:
             columns.append(Plain(*self._table.timestamps(times)))
         types = (field.type for field in self._table.clock_fields)
-        id = self.file.encode(Runs([self._id], len(times)), ID_FIELD.type)
+        id = self._encoded_id(len(times))
         return _EncodedKeys(
             len(times), id, list(map(self.file.encode, columns, types)), columns, bundle
         )
@@ -185,8 +189,7 @@ class GroupWriter:
             sums.append(part.checksum)
             self.outside[signal.index] += part.outside
             if self._long and keys.bundle == 1:
-                name = Runs([self._table.feed.columns[signal.index]], keys.rows)
-                channel = self.file.encode(name, pa.string())
+                channel = _encode_text(self.file, self._table.feed.columns[signal.index], keys.rows)
                 self.file.write([keys.id, channel, *keys.clock, part.content])
         if not self._long:
             self.file.write([keys.id, *keys.clock, *(part.content for part in signals)])

@@ -1,12 +1,14 @@
-"""One table file, written by the fast Parquet writer or by pyarrow."""
+"""One table file, written by our own writers or by pyarrow's."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import closing
 from typing import IO, Any, TypeAlias
 
 import pyarrow as pa
 
 from edf2arrow.lake.format.settings import Settings
+from edf2arrow.lake.write import feather_file
 from edf2arrow.model import arrays
 from edf2arrow.parquet import chunks
 from edf2arrow.parquet.columns import Column, Runs
@@ -14,7 +16,13 @@ from edf2arrow.parquet.writer import Writer
 from edf2arrow.version import __version__
 
 # A column that is ready to be written.
-Encoded: TypeAlias = chunks.Chunk | pa.Array
+Encoded: TypeAlias = chunks.Chunk | feather_file.Buffers | pa.Array
+
+
+def _as_array(column: Column, kind: pa.DataType) -> pa.Array:
+    if isinstance(column, Runs):
+        return pa.concat_arrays([arrays.repeated(text, column.rows) for text in column.texts])
+    return arrays.from_numpy(*column.plain(), kind)
 
 
 class TableWriter(ABC):
@@ -33,50 +41,70 @@ class TableWriter(ABC):
     def close(self) -> None: ...
 
 
-class _FastWriter(TableWriter):
+class _FastParquet(TableWriter):
     keeps_codes = True
 
-    def __init__(self, file: IO[bytes], schema: pa.Schema, compression: str) -> None:
+    def __init__(self, file: IO[bytes], schema: pa.Schema, settings: Settings) -> None:
         self._writer = Writer(file, schema, f"edf2arrow version {__version__}")
-        self._compression = compression
+        self._settings = settings
 
     def encode(self, column: Column, kind: pa.DataType) -> chunks.Chunk:
-        return chunks.encode(column, self._compression)
+        return chunks.encode(column, self._settings.compression, self._settings.compact)
 
-    def write(self, encoded: Sequence[Encoded]) -> None:
+    def write(self, encoded: Sequence[Any]) -> None:
         self._writer.add_row_group(encoded)
 
     def close(self) -> None:
         self._writer.close()
 
 
-class ArrowWriter(TableWriter):
+class _FastFeather(TableWriter):
+    def __init__(self, file: IO[bytes], schema: pa.Schema, settings: Settings) -> None:
+        self._writer = feather_file.FeatherFile(file, schema, settings.compression)
+        self._settings = settings
+
+    def encode(self, column: Column, kind: pa.DataType) -> feather_file.Buffers:
+        name, compact = self._settings.compression, self._settings.compact
+        levels = [] if name == "none" else dict.fromkeys([None, _level(self._settings)])
+        codecs = [pa.Codec(name, level) for level in levels]
+        return feather_file.compress(_as_array(column, kind), codecs, always=compact)
+
+    def write(self, encoded: Sequence[Any]) -> None:
+        self._writer.add_batch(encoded)
+
+    def close(self) -> None:
+        self._writer.close()
+
+
+def _level(settings: Settings) -> int | None:
+    return chunks.STRONG_LEVELS.get(settings.compression) if settings.compact else None
+
+
+class _ArrowWriter(TableWriter):
     """`parquet_options` go to pyarrow's Parquet writer."""
 
     def __init__(
-        self,
-        file: IO[bytes],
-        schema: pa.Schema,
-        settings: Settings,
-        threads: int = 1,
-        **parquet_options: Any,
+        self, file: IO[bytes], schema: pa.Schema, settings: Settings, **parquet_options: Any
     ) -> None:
-        self._schema, compression = schema, settings.compression
+        self._schema, name, level = schema, settings.compression, _level(settings)
         if settings.format == "feather":
-            codec = None if compression == "none" else compression
-            options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=threads > 1)
+            codec = None if name == "none" else pa.Codec(name, level)
+            options = pa.ipc.IpcWriteOptions(compression=codec, use_threads=False)
             self._writer = pa.ipc.new_file(file, schema, options=options)
         else:
             from pyarrow import parquet
 
             self._writer = parquet.ParquetWriter(
-                file, schema, compression=compression, write_page_checksum=True, **parquet_options
+                file,
+                schema,
+                compression=name,
+                compression_level=level,
+                write_page_checksum=True,
+                **parquet_options,
             )
 
     def encode(self, column: Column, kind: pa.DataType) -> pa.Array:
-        if isinstance(column, Runs):
-            return pa.concat_arrays([arrays.repeated(text, column.rows) for text in column.texts])
-        return arrays.from_numpy(*column.plain(), kind)
+        return _as_array(column, kind)
 
     def write(self, encoded: Sequence[Encoded]) -> None:
         table = pa.Table.from_arrays(list(encoded), schema=self._schema)
@@ -87,17 +115,21 @@ class ArrowWriter(TableWriter):
         self._writer.close()
 
 
-def signal_writer(
-    file: IO[bytes], schema: pa.Schema, settings: Settings, threads: int
-) -> TableWriter:
-    if settings.format == "parquet" and settings.writer == "fast":
-        return _FastWriter(file, schema, settings.compression)
+def write_small_table(file: IO[bytes], table: pa.Table, settings: Settings) -> None:
+    """In a compact lake it goes without what would outweigh its rows."""
+    bare = {"use_dictionary": False, "write_statistics": False, "store_schema": False}
+    writer = _ArrowWriter(file, table.schema, settings, **(bare if settings.compact else {}))
+    with closing(writer):
+        writer.write(table.columns)
+
+
+def signal_writer(file: IO[bytes], schema: pa.Schema, settings: Settings) -> TableWriter:
+    if settings.writer == "fast":
+        return (_FastFeather if settings.format == "feather" else _FastParquet)(
+            file, schema, settings
+        )
     whole = [f.name for f in schema if f.name == "timestamp" or pa.types.is_integer(f.type)]
-    return ArrowWriter(
-        file,
-        schema,
-        settings,
-        threads,
-        use_dictionary=[name for name in schema.names if name != "time" and name not in whole],
-        column_encoding=dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
-    )
+    encodings = dict.fromkeys(whole, "DELTA_BINARY_PACKED")
+    encodings["time"] = "BYTE_STREAM_SPLIT" if settings.compact else "PLAIN"
+    others = [name for name in schema.names if name not in encodings]
+    return _ArrowWriter(file, schema, settings, use_dictionary=others, column_encoding=encodings)
