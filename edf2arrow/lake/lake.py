@@ -24,7 +24,8 @@ from edf2arrow.lake.verify.originals import verify_sources
 from edf2arrow.lake.write import ownership, staging
 from edf2arrow.storage.files import StrPath
 from edf2arrow.storage.lake_folders import METADATA, STAGING
-from edf2arrow.storage.stores import Store, open_store
+from edf2arrow.storage.open_store import open_store
+from edf2arrow.storage.stores import Store
 
 if TYPE_CHECKING:
     import polars as pl

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import edf2arrow as ea
 from edf2arrow.lake.index.snapshot import Snapshot
 from edf2arrow.storage.locations import Location
-from edf2arrow.storage.stores import open_store
+from edf2arrow.storage.open_store import open_store
 from helpers import COMMAND, ROOT, Crash, crash_at, lake_of
 from makers import night, noise, plain
 

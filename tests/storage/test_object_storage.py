@@ -18,7 +18,8 @@ from pyarrow import fs
 from werkzeug.serving import make_server
 
 import edf2arrow as ea
-from edf2arrow.storage.stores import RemoteStore, open_store
+from edf2arrow.storage.open_store import open_store
+from edf2arrow.storage.remote_store import RemoteStore
 from helpers import lake_of, run, written
 from makers import make, night, noise, plain, signal, stamp
 
@@ -276,7 +277,7 @@ def test_an_unfinished_upload_is_not_completed_at_exit(bucket):
     bucket.put("lake/old", b"old content")
     script = """if True:
         import sys
-        from edf2arrow.storage.stores import open_store
+        from edf2arrow.storage.open_store import open_store
         with open_store(sys.argv[1]).create("old") as file:
             file.write(bytes(11_000_000))
             sys.exit(7)

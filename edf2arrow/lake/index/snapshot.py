@@ -13,7 +13,8 @@ from edf2arrow.lake.index.shards import INDEX, DamagedShardError, ReplacedShardE
 from edf2arrow.lake.write import staging
 from edf2arrow.storage.lake_folders import METADATA, SIGNALS, SOURCE
 from edf2arrow.storage.locations import FileState
-from edf2arrow.storage.stores import RemoteStore, Store
+from edf2arrow.storage.remote_store import RemoteStore
+from edf2arrow.storage.stores import Store
 from edf2arrow.text import some
 
 # A move takes milliseconds on a disk. Seconds to wait for one, and between looks.

@@ -31,7 +31,7 @@ from edf2arrow.model.ids import check_id
 from edf2arrow.model.values import Values
 from edf2arrow.sinks.arrow.batches import ColumnOptions
 from edf2arrow.storage.files import StrPath
-from edf2arrow.storage.stores import open_store
+from edf2arrow.storage.open_store import open_store
 from edf2arrow.transforms.steps import StepOptions, Steps
 
 

@@ -27,7 +27,8 @@ from edf2arrow.model.metadata import Json
 from edf2arrow.storage.held_file import HeldFile
 from edf2arrow.storage.lake_folders import METADATA, SIGNALS, STAGING
 from edf2arrow.storage.outputs import is_among
-from edf2arrow.storage.stores import RemoteStore, Store
+from edf2arrow.storage.remote_store import RemoteStore
+from edf2arrow.storage.stores import Store
 
 _READY, _DOOMED = ".ready", ".doomed"
 _OUR_NAME = re.compile(r"[0-9a-f]{12}\.([0-9a-f]{12}\.part|ready|doomed)")

@@ -1,0 +1,133 @@
+"""A lake's files on a pyarrow or fsspec filesystem, such as an object store."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO, Any
+
+from edf2arrow.storage.lake_folders import STAGING
+from edf2arrow.storage.locations import FileState, Location, state_of
+from edf2arrow.storage.stores import Store
+
+_COPY_BYTES = 1 << 24
+
+
+def _never_close(stream: IO[bytes]) -> None:
+    """Leave an upload unfinished for good.
+
+    Python cannot abort a pyarrow stream, and closing one completes the object, as does collecting
+    it, even at exit. A reference that nobody holds prevents that, at the cost of its buffer.
+    """
+    import ctypes
+
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(stream))
+
+
+def _with_single_puts(filesystem: Any) -> Any:
+    """By default, pyarrow's S3 takes the three requests of a multipart upload for any file."""
+    if filesystem.type_name == "s3":
+        make, (options, *_) = filesystem.__reduce__()
+        if isinstance(options, dict) and options.get("allow_delayed_open") is False:
+            return make(options | {"allow_delayed_open": True})
+    return filesystem
+
+
+class RemoteStore(Store):
+    @property
+    def _files(self) -> Any:
+        return self.root.filesystem
+
+    def __init__(self, root: Location) -> None:
+        super().__init__(root._replace(filesystem=_with_single_puts(root.filesystem)))
+        self.is_object_store = self._files.type_name in ("s3", "gcs")
+
+    def _infos(self, folder: str, recursive: bool = False) -> list[Any]:
+        from pyarrow.fs import FileSelector
+
+        path = self.at(folder).path.rstrip("/")
+        selector = FileSelector(path, allow_not_found=True, recursive=recursive)
+        with self.reporting("read"), suppress(NotADirectoryError):
+            return list(self._files.get_file_info(selector))
+        return []
+
+    def names(self, folder: str) -> list[str]:
+        return sorted({info.base_name for info in self._infos(folder)} - {""})
+
+    def states(self, folder: str) -> dict[str, FileState]:
+        return {info.base_name: state_of(info) for info in self._infos(folder) if info.is_file}
+
+    def states_below(self, folder: str) -> dict[str, FileState]:
+        """Of all files at any depth, by their paths in the lake. A page of a listing has 1,000."""
+        skipped = len(self.root.path.strip("/")) + 1
+        infos = (info for info in self._infos(folder, recursive=True) if info.is_file)
+        return {info.path.lstrip("/")[skipped:]: state_of(info) for info in infos}
+
+    def _make_room(self, path: str) -> str:
+        target = self.at(path).path
+        # Object stores need no folders, and would keep an empty object for each.
+        if not self.is_object_store:
+            self._files.create_dir(target.rpartition("/")[0])
+        return target
+
+    @contextmanager
+    def create(self, path: str) -> Iterator[IO[bytes]]:
+        stream: IO[bytes] = self._files.open_output_stream(self._make_room(path), compression=None)
+        # Nobody reads a staged file, and closing and deleting it leaves no open upload to pay for.
+        disposable = path.startswith(f"{STAGING}/")
+        try:
+            disposable = disposable or self._is_written_in_place(path)
+            yield stream
+        except BaseException:
+            if disposable:
+                with suppress(Exception):
+                    stream.close()
+                with suppress(OSError):
+                    self.delete(path)
+            else:
+                _never_close(stream)
+            raise
+        stream.close()
+
+    def _is_written_in_place(self, path: str) -> bool:
+        """Whether opening the file for writing has already emptied it."""
+        state = None if self.is_object_store else self.at(path).state()
+        return state is not None and state.size == 0
+
+    def move(self, path: str, target: str) -> None:
+        if not self._is_done_by_store(self._files.move, path, target):
+            if not self._is_done_by_store(self._files.copy_file, path, target):
+                self._copy(path, target)
+            self.delete(path)
+
+    def _is_done_by_store(self, action: Callable[[str, str], None], path: str, target: str) -> bool:
+        """Some stores cannot move or copy, and S3 does so for no more than 5 GB."""
+        try:
+            action(self.at(path).path, self._make_room(target))
+        except FileNotFoundError:
+            raise
+        except (OSError, NotImplementedError):
+            return False
+        return True
+
+    def _copy(self, path: str, target: str) -> None:
+        with ExitStack() as stack:
+            file = stack.enter_context(self.at(path).open())
+            if not self.is_object_store:
+                # Opening the target may empty it, so all is read before that.
+                spool = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(file, spool, _COPY_BYTES)
+                spool.seek(0)
+                file = spool
+            with self.create(target) as copy:
+                shutil.copyfileobj(file, copy, _COPY_BYTES)
+
+    def delete(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            self._files.delete_file(self.at(path).path)
+
+    def discard_folder(self, folder: str) -> None:
+        # pyarrow leaves an empty object for a folder whose last file it deletes.
+        if not self.names(folder):
+            with suppress(FileNotFoundError):
+                self._files.delete_dir(self.at(folder).path)
