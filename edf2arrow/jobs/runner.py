@@ -4,8 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from edf2arrow.jobs.executors import run_all
 from edf2arrow.jobs.progress import progress_bar
-from edf2arrow.jobs.workers import R, Task, run_all
+from edf2arrow.jobs.workers import R, Task
 
 
 @dataclass(frozen=True)

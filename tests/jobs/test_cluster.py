@@ -16,8 +16,9 @@ from distributed import Client, LocalCluster
 
 import edf2arrow as ea
 from edf2arrow.cli import options, printing
+from edf2arrow.jobs.executors import run_all
 from edf2arrow.jobs.progress import progress_bar
-from edf2arrow.jobs.workers import WorkerError, ignore, run_all
+from edf2arrow.jobs.workers import WorkerError, ignore
 from helpers import lake_of, run, snapshot
 from makers import night
 

@@ -10,7 +10,7 @@ import pytest
 
 import edf2arrow as ea
 from edf2arrow.cli import main
-from edf2arrow.jobs.workers import run_all
+from edf2arrow.jobs.executors import run_all
 from edf2arrow.storage import files
 from helpers import ROOT, events
 from makers import night
