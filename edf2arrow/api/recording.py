@@ -18,7 +18,15 @@ from edf2arrow.model.argument_types import checked
 from edf2arrow.model.feed import paths_of, with_inputs
 from edf2arrow.sinks.arrow import batches, catalogue
 from edf2arrow.sinks.arrow.batches import ColumnOptions, GroupTable
-from edf2arrow.transforms import annotation_edits, channels, filters, gaps, slices
+from edf2arrow.transforms import (
+    annotation_edits,
+    channels,
+    filters,
+    gaps,
+    sample_width,
+    slices,
+    unit_conversion,
+)
 from edf2arrow.transforms.added_signals import WithSignals
 from edf2arrow.transforms.anonymize.anonymous import Anonymous
 from edf2arrow.transforms.record_length import Remainder, WithRecordDuration
@@ -303,7 +311,7 @@ class Recording:
         units: One unit, as "uV", for every signal that can be converted to it; or the new unit by
             label, column name or index, as `{"EEG Fpz-Cz": "mV"}`.
         """
-        return Recording(channels.to_units(self._feed, units))
+        return Recording(unit_conversion.to_units(self._feed, units))
 
     def montage(
         self, entries: str | Iterable[str], *, missing: Literal["error", "skip", "null"] = "error"
@@ -409,7 +417,7 @@ class Recording:
         format: "bdf" loses nothing; for "edf", `write_edf` reports the error.
         """
         check_choice("format", format, ("edf", "bdf"))
-        return Recording(channels.with_sample_bytes(self._feed, 2 if format == "edf" else 3))
+        return Recording(sample_width.with_sample_bytes(self._feed, 2 if format == "edf" else 3))
 
     # Filters
 

@@ -11,7 +11,7 @@ from edf2arrow.model.feed import Cursor, Derived, Feed
 from edf2arrow.model.naming import column_names
 from edf2arrow.model.placement import PlacedRun, PlacedSignals, placed_cursor, placed_from_cursor
 from edf2arrow.model.timeline import Position, Timeline
-from edf2arrow.transforms.channels import with_sample_bytes
+from edf2arrow.transforms.sample_width import with_sample_bytes
 
 
 def _stretches(timeline: Timeline, count: int) -> list[tuple[Fraction, range]]:

@@ -12,7 +12,8 @@ from edf2arrow.model.naming import ChannelKey
 from edf2arrow.sources.sheets import read_sheet
 from edf2arrow.storage.files import StrPath
 from edf2arrow.storage.locations import open_source
-from edf2arrow.transforms.channels import InUnits, converts_to, fold, rename
+from edf2arrow.transforms.channels import fold, rename
+from edf2arrow.transforms.unit_conversion import InUnits, converts_to
 
 
 def _fits(label: str, row: str) -> bool:

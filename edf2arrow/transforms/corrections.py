@@ -5,7 +5,7 @@ from typing import Literal
 
 from edf2arrow.errors import check_choice
 from edf2arrow.model.feed import Feed
-from edf2arrow.transforms.channels import NullsOutside
+from edf2arrow.transforms.nulls_outside import NullsOutside
 from edf2arrow.transforms.slices import WithStartTime
 
 OutOfRange = Literal["keep", "null"]

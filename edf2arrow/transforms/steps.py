@@ -32,6 +32,7 @@ from edf2arrow.transforms.corrections import OUT_OF_RANGE, OutOfRange, corrected
 from edf2arrow.transforms.montage.absent import MISSING_CHOICES, Missing, without_or_null
 from edf2arrow.transforms.montage.derivation import montage
 from edf2arrow.transforms.montage.recipes import parse_entries
+from edf2arrow.transforms.unit_conversion import check_unit, to_units
 
 
 class StepOptions(TypedDict, total=False):
@@ -111,7 +112,7 @@ class Steps:
         if "montage" in given:
             given["montage"] = ["|".join(entry) for entry in parse_entries(given["montage"])]
         if "to_units" in given:
-            given["to_units"] = channels.check_unit(given["to_units"])
+            given["to_units"] = check_unit(given["to_units"])
         if "resample" in given:
             clock.positive(given["resample"], "The rate")
         if "keep" in given:
@@ -231,7 +232,7 @@ class Steps:
             filtered = self._indexes(feed, "filter_channels")
         else:
             feed = without_or_null(feed, absent, missing)
-        return channels.to_units(feed, given["to_units"]) if "to_units" in given else feed, filtered
+        return to_units(feed, given["to_units"]) if "to_units" in given else feed, filtered
 
     def apply(self, feed: Feed, companions: Sequence[Location] = ()) -> Feed:
         get = self.given.get

@@ -10,7 +10,7 @@ from edf2arrow.edf.units import conversion_factor
 from edf2arrow.model.triggers import mask_bits
 from edf2arrow.sources.edf_file import open_edf
 from edf2arrow.transforms.channel_map import ChannelMap, read_channel_map
-from edf2arrow.transforms.channels import to_units
+from edf2arrow.transforms.unit_conversion import to_units
 from makers import make, signal
 
 

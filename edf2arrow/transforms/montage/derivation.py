@@ -14,11 +14,11 @@ from edf2arrow.model.naming import column_names
 from edf2arrow.model.timeline import Position
 from edf2arrow.model.values import precise
 from edf2arrow.text import some
-from edf2arrow.transforms.channels import to_units
 from edf2arrow.transforms.montage.absent import MISSING_CHOICES, Missing, without_or_null
 from edf2arrow.transforms.montage.electrodes import lead_of
 from edf2arrow.transforms.montage.recipes import Cookbook, Recipe, parse_entries
 from edf2arrow.transforms.tiles import computed
+from edf2arrow.transforms.unit_conversion import to_units
 
 
 class _Montaged(Derived):
