@@ -11,6 +11,7 @@ from edf2arrow.api.archive import Archive
 from edf2arrow.cli import epoch_options, printing
 from edf2arrow.cli import options as shared
 from edf2arrow.cli.help_page import Command, Heading
+from edf2arrow.cli.opening import open_many
 from edf2arrow.cli.options import choice, text
 from edf2arrow.text import plural, some
 
@@ -52,7 +53,7 @@ def epochs(
 
     LAKE may also be a recording, or a folder or glob of them. A rerun goes on where one ended.
     """
-    recordings = shared.open_many(lake, options)
+    recordings = open_many(lake, options)
     steps, opened = shared.take_steps(options), Archive(recordings.name, lambda: recordings)
     with shared.cluster(scheduler) as client:
         running = {

@@ -9,6 +9,7 @@ from edf2arrow.api.archive import Archive
 from edf2arrow.cli import epoch_options, printing
 from edf2arrow.cli import options as shared
 from edf2arrow.cli.help_page import Command, Heading
+from edf2arrow.cli.opening import open_many
 from edf2arrow.cli.options import text
 from edf2arrow.text import plural
 
@@ -57,7 +58,7 @@ def features(
 
     LAKE may also be a recording, or a folder or glob of them.
     """
-    recordings = shared.open_many(lake, options)
+    recordings = open_many(lake, options)
     steps, opened = shared.take_steps(options), Archive(recordings.name, lambda: recordings)
     with shared.cluster(scheduler) as client:
         report = opened.features(

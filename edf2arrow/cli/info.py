@@ -11,6 +11,7 @@ import click
 
 from edf2arrow.cli import options as shared
 from edf2arrow.cli.help_page import Command
+from edf2arrow.cli.opening import open_many, open_recording
 from edf2arrow.cli.printing import say, say_json, say_table, size_text
 from edf2arrow.edf.findings import Finding
 from edf2arrow.model import metadata, statistics
@@ -159,14 +160,14 @@ def info(source: str, id: str | None, stats: bool, as_json: bool, **options: Any
 
         if stats:
             raise click.UsageError("--stats is for one recording: name a file, or give --id.")
-        recordings = shared.open_many(source, options)
+        recordings = open_many(source, options)
         found = overview_of_many(recordings)
         if as_json:
             say_json(found)
         else:
             _show_many(recordings.name, found)
         sys.exit(1 if recordings.failed else 0)
-    with closing(shared.open_recording(source, id, Steps(shared.take_steps(options)))) as feed:
+    with closing(open_recording(source, id, Steps(shared.take_steps(options)))) as feed:
         overview = _overview(feed, stats)
         if as_json:
             say_json(overview)

@@ -1,33 +1,20 @@
 """Options that several commands share."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import click
 
 from edf2arrow.cli.help_page import Heading
-from edf2arrow.cli.printing import on_terminal, remark
-from edf2arrow.errors import OptionError, SourceError, require
-from edf2arrow.model.feed import Feed
-from edf2arrow.text import choices, some
+from edf2arrow.cli.printing import remark
+from edf2arrow.errors import SourceError, require
+from edf2arrow.text import some
 from edf2arrow.transforms.corrections import OUT_OF_RANGE
 from edf2arrow.transforms.montage.absent import MISSING_CHOICES
-from edf2arrow.transforms.steps import StepOptions, Steps
+from edf2arrow.transforms.steps import StepOptions
 from edf2arrow.urls import redact_pieces
 
-if TYPE_CHECKING:
-    from edf2arrow.model.many import RecordingSet
-
-_FOR_FILES = (
-    "annotations",
-    "annotation_columns",
-    "stage_codes",
-    "scoring_epoch",
-    "encoding",
-    "force",
-)
 F = TypeVar("F", bound=Callable[..., Any])
 Decorator = Callable[[F], F]
 
@@ -165,32 +152,6 @@ def take_steps(options: dict[str, Any]) -> StepOptions:
     """Move the transforms out of a command's options."""
     taken = {name: options.pop(name) for name in StepOptions.__annotations__ if name in options}
     return cast(StepOptions, {name: value for name, value in taken.items() if value != ()})
-
-
-def open_recording(source: str, id: str | None, steps: Steps) -> Feed:
-    """A file or, with an id, a recording in a lake."""
-    if id is None and not os.path.isdir(os.path.join(source, "metadata")):
-        return steps.open(source)
-    from edf2arrow.api.recording import feed_of
-    from edf2arrow.lake.lake import open_lake
-
-    lake = open_lake(source)
-    if id is None:
-        raise OptionError(f"{source} is a lake. Name a recording with --id. {choices(lake.ids)}")
-    return feed_of(lake[id])
-
-
-def open_many(source: str, options: dict[str, Any]) -> "RecordingSet":
-    """A lake, or else files. For those, it takes the options that say how to read them."""
-    from edf2arrow.api.archive import recordings_of
-    from edf2arrow.api.open_archive import open_archive
-    from edf2arrow.lake.lake import lake_tables
-
-    if tables := lake_tables(source):
-        return tables
-    taken = {name: options.pop(name) for name in _FOR_FILES if options.get(name)}
-    archive = open_archive(source, jobs=options.get("jobs"), progress=on_terminal(), **taken)
-    return recordings_of(archive)
 
 
 @contextmanager

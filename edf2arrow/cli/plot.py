@@ -10,6 +10,7 @@ from edf2arrow.api.recording import Recording
 from edf2arrow.cli import options as shared
 from edf2arrow.cli import printing
 from edf2arrow.cli.help_page import Command, Heading
+from edf2arrow.cli.opening import open_recording
 from edf2arrow.cli.options import text
 from edf2arrow.storage.outputs import check_output, output_file
 from edf2arrow.transforms.steps import Steps
@@ -39,7 +40,7 @@ def plot(source: str, out: str, id: str | None, overwrite: bool, **options: Any)
         raise click.UsageError(f"{out} must end in .png, .svg or .pdf.")
     steps = Steps(shared.take_steps(options))
     with (
-        closing(shared.open_recording(source, id, steps)) as feed,
+        closing(open_recording(source, id, steps)) as feed,
         output_file(out, "picture", overwrite, (*feed.provenance.paths, *steps.inputs())) as file,
     ):
         Recording(steps.apply(feed)).plot().savefig(file, format=kind)

@@ -13,6 +13,7 @@ from edf2arrow.analysis.sql.connection import run_query
 from edf2arrow.cli import options as shared
 from edf2arrow.cli import printing
 from edf2arrow.cli.help_page import Command
+from edf2arrow.cli.opening import open_many
 from edf2arrow.text import plural
 
 _ROWS_SHOWN, _ROWS_AT_ONCE = 200, 1024
@@ -83,7 +84,7 @@ def sql(
     """
     if output and as_json:
         raise click.UsageError("Give --output or --json, not both.")
-    tables = shared.open_many(lake, options)
+    tables = open_many(lake, options)
     if any(options.values()):
         raise click.UsageError(f"{lake} is a lake, and those options say how to read files.")
     if output:
