@@ -12,7 +12,7 @@ from edf2arrow.analysis.feature_file import FeatureReport, write_features
 from edf2arrow.analysis.features import Function, feature_set
 from edf2arrow.api import display
 from edf2arrow.api.recording import Recording
-from edf2arrow.errors import UnknownIdError
+from edf2arrow.errors import UnknownIdError, warn
 from edf2arrow.jobs.runner import Runner
 from edf2arrow.model import clock
 from edf2arrow.model.many import RecordingSet
@@ -90,6 +90,15 @@ class Archive:
             raise UnknownIdError(f"{self._name} has no recording {id!r}. {suggest(str(id), known)}")
         return chosen
 
+    def _steps(self, options: StepOptions) -> Steps:
+        steps = Steps(options)
+        if "anonymize" in steps.given:
+            warn(
+                f"{self._name}: the results keep the ids as they are. If those tell who was "
+                "recorded, use a lake made by `convert --anonymize`, which gives pseudonyms."
+            )
+        return steps
+
     def sql(
         self, query: str, parameters: Any = None, *, tables: Mapping[str, Any] | None = None
     ) -> pa.Table:
@@ -138,7 +147,9 @@ class Archive:
         rule, recordings = class_rule(classes, min_overlap, background), self._recordings()
         wanted = feature_set(epoch, step, labels, bands, functions, rule)
         chosen, run = self._chosen(ids, recordings.ids), Runner(jobs, executor, progress)
-        return write_features(recordings, chosen, target, wanted, Steps(steps), overwrite, run)
+        return write_features(
+            recordings, chosen, target, wanted, self._steps(steps), overwrite, run
+        )
 
     def epochs(
         self,
@@ -190,7 +201,7 @@ class Archive:
             scale=scale,
             values=values,
         )
-        transforms, recordings = Steps(steps), self._recordings()
+        transforms, recordings = self._steps(steps), self._recordings()
         chosen, run = self._chosen(ids, recordings.ids), Runner(jobs, executor, progress)
         transforms.check_companions_fit(len(chosen))
         return Epochs(gathering.of_many(recordings, chosen, transforms, options, run), batch_size)

@@ -136,3 +136,11 @@ def test_no_recording_takes_anothers_companion():
     assert [events(lake[id])[0][2] for id in lake] == ["Lights off", "s10", "s2", "s20"]
     failed = ea.convert("in/t*.edf", "lake", annotations="{stem:.2}*.csv").failed
     assert ["also matches" in each.reason for each in failed] == [True, True]
+
+
+def test_anonymize_warns_once_that_results_keep_the_ids(folder):
+    for many in (lake_of(folder, "lake"), ea.open_archive(folder)):
+        with pytest.warns(ea.Edf2ArrowWarning, match="keep the ids.*convert --anonymize") as said:
+            many.features("f.parquet", 1, anonymize=True, overwrite=True, jobs=1)
+            many.epochs(1, group=100, anonymize=True, jobs=1)
+        assert len(said) == 2
