@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import pyarrow as pa
 
@@ -12,9 +12,10 @@ from edf2arrow.analysis.feature_file import FeatureReport, write_features
 from edf2arrow.analysis.features import Function, feature_set
 from edf2arrow.api import display
 from edf2arrow.api.recording import Recording
-from edf2arrow.errors import UnknownIdError, warn
+from edf2arrow.errors import OptionError, UnknownIdError, warn
 from edf2arrow.jobs.runner import Runner
 from edf2arrow.model import clock
+from edf2arrow.model.argument_types import checked
 from edf2arrow.model.many import RecordingSet
 from edf2arrow.storage.files import StrPath
 from edf2arrow.text import plural, suggest
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 Ids = str | Iterable[str]
 
 
+@checked
 class Archive:
     """Many recordings, as `open_archive` finds them in files and folders.
 
@@ -184,11 +186,17 @@ class Archive:
         step, group, offset, labels, classes, min_overlap, background, scale, values, batch_size: As
             for `Recording.epochs`.
         jobs, executor, progress: As for `convert`.
-        steps: Transforms to apply first, as for `convert`.
+        steps: Transforms to apply first, as for `convert`. So `annotations` names scoring files
+            here, and is not the flag of `Recording.epochs`.
         """
         from edf2arrow.analysis.epochs import feed_part, gathering
         from edf2arrow.analysis.epochs.epochs import Epochs
 
+        if cast(object, steps.get("annotations")) is True:
+            raise OptionError(
+                "For many recordings, annotations names scoring files, as for `convert`. Give "
+                "labels or classes here, or annotations=True to one recording's `epochs`."
+            )
         length, stride = feed_part.lengths(seconds, step)
         options = feed_part.EpochOptions(
             seconds=length,

@@ -308,3 +308,16 @@ def test_the_example_trains_on_mixed_labels_and_scoring_files():
     assert re.fullmatch(
         r"30 epochs to train, 30 to test: accuracy (1\.00|0\.9\d)\n", result.stdout
     ), result
+
+
+def test_annotations_of_many_recordings_are_no_flag(lake):
+    with pytest.raises(ea.OptionError, match="names scoring files"):
+        lake.epochs(2, annotations=True)
+    with pytest.raises(ea.OptionError, match="annotations is of type bool"):
+        lake.features("f.parquet", annotations=True)
+
+
+def test_a_lake_checks_the_arguments_of_the_methods_it_inherits(lake):
+    script = "import edf2arrow as ea; ea.open_lake('lake').epochs(2, ids=object())"
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "OptionError: Archive.epochs: ids is of type object" in said
