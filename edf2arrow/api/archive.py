@@ -23,6 +23,7 @@ from edf2arrow.transforms.steps import StepOptions, Steps
 
 if TYPE_CHECKING:
     from edf2arrow.analysis.epochs.epochs import Epochs
+    from edf2arrow.analysis.epochs.feed_part import Short
     from edf2arrow.analysis.epochs.normalising import Scale
     from edf2arrow.analysis.labels import Texts
     from edf2arrow.analysis.measures import Bands
@@ -167,6 +168,7 @@ class Archive:
         min_overlap: float | None = None,
         background: int | None = None,
         scale: Scale | None = None,
+        short: Short = "drop",
         values: Values = "float32",
         batch_size: int | None = None,
         jobs: int | None = None,
@@ -183,15 +185,22 @@ class Archive:
         ids: One id or several. By default all.
         around: A regex or a list of exact texts, whose annotations get a window each. By default
             windows are evenly spaced.
-        step, group, offset, labels, classes, min_overlap, background, scale, values, batch_size: As
+        step, group, offset, labels, classes, min_overlap, background, scale, short, values: As
             for `Recording.epochs`.
+        batch_size: Windows in a batch, when iterating. By default some two million samples' worth.
         jobs, executor, progress: As for `convert`.
         steps: Transforms to apply first, as for `convert`. So `annotations` names scoring files
             here, and is not the flag of `Recording.epochs`.
         """
         from edf2arrow.analysis.epochs import feed_part, gathering
         from edf2arrow.analysis.epochs.epochs import Epochs
+        from edf2arrow.analysis.epochs.events import EventTable
 
+        if isinstance(around, EventTable | Mapping):
+            raise OptionError(
+                "around is a table, whose onsets fit one recording. For many, give a regex or a "
+                "list of texts; or give the table to that recording's `epochs`."
+            )
         if cast(object, steps.get("annotations")) is True:
             raise OptionError(
                 "For many recordings, annotations names scoring files, as for `convert`. Give "
@@ -207,6 +216,7 @@ class Archive:
             labels=labels if isinstance(labels, str | None) else list(labels),
             classes=class_rule(classes, min_overlap, background),
             scale=scale,
+            short=short,
             values=values,
         )
         transforms, recordings = self._steps(steps), self._recordings()

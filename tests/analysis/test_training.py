@@ -12,6 +12,7 @@ from pathlib import Path
 
 import jsonschema
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
@@ -321,3 +322,19 @@ def test_a_lake_checks_the_arguments_of_the_methods_it_inherits(lake):
     script = "import edf2arrow as ea; ea.open_lake('lake').epochs(2, ids=object())"
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "OptionError: Archive.epochs: ids is of type object" in said
+
+
+@pytest.mark.filterwarnings("ignore:.*straddle")
+def test_short_windows_of_many_recordings_are_padded_as_those_of_one(lake):
+    epochs = lake.epochs(2, ids=["a", "c"], short="pad")
+    alone = [lake[id].drop("Trigger").epochs(2, short="pad")[:] for id in "ac"]
+    for each in (epochs, epochs.save("out", jobs=1)):
+        for key in ("data", "mask", "onset"):
+            assert np.array_equal(each[:][key], np.concatenate([own[key] for own in alone]))
+    assert not epochs[:]["mask"].all()
+
+
+@pytest.mark.parametrize("table", [pa.table, pd.DataFrame, dict])
+def test_a_table_of_events_is_for_one_recording(lake, table):
+    with pytest.raises(ea.OptionError, match=r"around is (a table|of type Table)"):
+        lake.epochs(2, around=table({"onset": [1.0]}))
