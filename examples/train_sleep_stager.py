@@ -23,7 +23,7 @@ epochs = archive.epochs(
 ).save(out)
 
 subjects = archive.sql(
-    "select patient_code from epochs join recordings using (recording_id) order by epoch",
+    "select patient_code from epochs join recordings using (recording_id) order by item",
     tables={"epochs": epochs.table},
 )["patient_code"].to_numpy()
 split = GroupShuffleSplit(1, test_size=0.3, random_state=0).split(subjects, groups=subjects)

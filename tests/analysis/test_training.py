@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 import pytest
 from scipy.signal import butter, sosfiltfilt
 
@@ -186,9 +187,9 @@ def test_the_table_reads_no_samples_and_gives_a_split(lake):
     epochs.close()
     os.rename("lake/signals", "elsewhere")
     chosen = lake.sql(
-        "select epoch from e where recording_id = 'b' and target = 2", tables={"e": epochs.table}
+        "select item from e where recording_id = 'b' and target = 2", tables={"e": epochs.table}
     )
-    assert epochs.subset(chosen["epoch"]).table["onset"].to_pylist() == [4.5, 6.5]
+    assert epochs.subset(chosen["item"]).table["onset"].to_pylist() == [4.5, 6.5]
     assert len(epochs.subset(epochs.table["target"].to_numpy() == 4)) == 6
     assert (len(epochs.subset([])), len(epochs.subset([]).table)) == (0, 0)
     with pytest.raises(IndexError):
@@ -338,3 +339,11 @@ def test_short_windows_of_many_recordings_are_padded_as_those_of_one(lake):
 def test_a_table_of_events_is_for_one_recording(lake, table):
     with pytest.raises(ea.OptionError, match=r"around is (a table|of type Table)"):
         lake.epochs(2, around=table({"onset": [1.0]}))
+
+
+def test_columns_that_the_table_shares_with_features_mean_the_same(lake):
+    lake.features("f.parquet", 2, classes="aasm", channels="C3-M2", jobs=1)
+    tables = {"e": lake.epochs(2, classes="aasm").subset([19, 8]).table}
+    tables["f"] = pq.read_table("f.parquet")
+    joined = lake.sql("select item, epoch from e natural join f order by item", tables=tables)
+    assert joined.to_pydict() == {"item": [0, 1], "epoch": [5, 1]}

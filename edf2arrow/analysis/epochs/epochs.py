@@ -135,8 +135,9 @@ class Epochs:
     def table(self) -> pa.Table:
         """A row for each item, made without reading samples.
 
-        It has `epoch`, the item's index here, `recording_id` and `onset`; and `target`, `label` and
-        `channel_mask` where the items do. A sequence is told by its first epoch.
+        It has `item`, the index in this `Epochs`, `recording_id` and `onset`; and `target`, `label`
+        and `channel_mask` where the items do. A sequence is told by its first epoch. To join a
+        table of features, use `recording_id` and `onset`.
         """
         shape = self._parts.shape
         keys = {"recording_id", *shape.keys} - {"data", "mask", "annotations"}
@@ -144,7 +145,7 @@ class Epochs:
             self._parts.batch(self._numbers(), sorted(keys)), epoch_schema(shape, keys)
         )
         return pa.Table.from_batches([batch]).add_column(
-            0, "epoch", arrays.from_numpy(np.arange(len(self)))
+            0, "item", arrays.from_numpy(np.arange(len(self)))
         )
 
     def subset(self, indexes: Any) -> "Epochs":
