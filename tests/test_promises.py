@@ -7,6 +7,7 @@ import ast
 import dataclasses
 import hashlib
 import inspect
+import re
 
 import pytest
 
@@ -17,6 +18,12 @@ from helpers import ROOT, written
 from makers import night
 
 RELEASED = ROOT / "tests/released"
+# Release 0.1.0 had these for its own use, without an underscore. Add none.
+INTERNAL = {
+    "Signal": "calibration is_annotations is_status is_float64 needs_float64 digital_bounds "
+    "narrow_range",
+    "Header": "sample_bytes digital_dtype family size byte_ranges annotation_ranges record_bytes",
+}
 
 
 def parameters(name, function):
@@ -28,6 +35,19 @@ def parameters(name, function):
             yield f"{name} {where} {each.replace(annotation=each.empty)}"
 
 
+def members(kind):
+    """A class's public fields, methods and properties, inherited ones too."""
+    own = (vars(each) for each in kind.__mro__[::-1] if "edf2arrow" in each.__module__)
+    found = {key: member for each in own for key, member in each.items()}
+    if dataclasses.is_dataclass(kind):
+        found |= dict.fromkeys(field.name for field in dataclasses.fields(kind))
+    return {
+        key: member
+        for key, member in found.items()
+        if not key.startswith("_") and key not in INTERNAL.get(kind.__name__, "").split()
+    }
+
+
 def public_names():
     for name in ea.__all__:
         found = getattr(ea, name)
@@ -36,20 +56,10 @@ def public_names():
             if inspect.isfunction(found) or found is ea.EdfWriter
             else [name]
         )
-        if dataclasses.is_dataclass(found):
-            internal = ("calibration", "is_annotations", "is_status", "is_float64")
+        for key, member in members(found).items() if inspect.isclass(found) else ():
             yield from (
-                f"{name}.{f.name}" for f in dataclasses.fields(found) if f.name not in internal
+                parameters(f"{name}.{key}", member) if callable(member) else [f"{name}.{key}"]
             )
-        elif inspect.isclass(found):
-            own = (vars(each) for each in found.__mro__[::-1] if "edf2arrow" in each.__module__)
-            for key, member in {k: v for members in own for k, v in members.items()}.items():
-                if not key.startswith("_"):
-                    yield from (
-                        parameters(f"{name}.{key}", member)
-                        if callable(member)
-                        else [f"{name}.{key}"]
-                    )
     yield from (f"steps {name}" for name in StepOptions.__annotations__)
     for name in commands.list_commands(None):
         for option in commands.get_command(None, name).params:
@@ -58,6 +68,14 @@ def public_names():
 
 def test_released_names_are_still_there():
     assert set((RELEASED / "api.txt").read_text().splitlines()) - set(public_names()) == set()
+
+
+@pytest.mark.parametrize("name", [n for n in ea.__all__ if inspect.isclass(getattr(ea, n))])
+def test_no_member_is_public_by_accident(name):
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    row = re.search(rf"^\| `{name}\b.*", reference, re.MULTILINE)
+    documented = re.findall(r"`(\w+)", row[0] if row else reference)
+    assert members(getattr(ea, name)).keys() - documented == set()
 
 
 def test_type_checkers_see_the_same_names():

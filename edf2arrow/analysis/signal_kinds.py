@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.transforms.montage.electrodes import is_numbered_in_banks, lead_of
 
 # By a word of the label. The first that fits counts, as some recorders put EEG before every label.
@@ -49,6 +49,6 @@ def signal_kinds(signals: Sequence[Signal]) -> list[str | None]:
         return "ECG" if has_limb_leads and _ECG_LEAD.fullmatch(label) else stated
 
     return [
-        None if signal.holds_codes else kind_of(label)
+        None if holds_codes(signal) else kind_of(label)
         for signal, label in zip(signals, labels, strict=True)
     ]

@@ -100,12 +100,6 @@ class Signal:
     is_status: bool = False
     is_float64: bool = False
 
-    @property
-    def holds_codes(self) -> bool:
-        """Whether its label, now or in the source, names codes, as Status or STI 014 do."""
-        labels = (self.label, self.original_label)
-        return self.is_status or any(map(_CODES_LABEL.fullmatch, labels))
-
     def needs_float64(self, sample_bytes: int) -> bool:
         """Whether float32 is too coarse for it. `sample_bytes` is 2 for EDF, and 3 for BDF."""
         scale = self.calibration
@@ -125,6 +119,12 @@ class Signal:
         if low <= lowest and high >= highest:
             return None
         return min(max(low, lowest), highest + 1), max(min(high, highest), lowest - 1)
+
+
+def holds_codes(signal: Signal) -> bool:
+    """Whether its label, now or in the source, names codes, as Status or STI 014 do."""
+    labels = (signal.label, signal.original_label)
+    return signal.is_status or any(map(_CODES_LABEL.fullmatch, labels))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edf2arrow.edf.annotations import Annotation
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.edf.numbers import to_decimal
 from edf2arrow.errors import OptionError
 from edf2arrow.model.feed import BLOCK_SAMPLES, Feed, records_within
@@ -32,7 +32,7 @@ def status_signal(feed: Feed) -> Signal | None:
 
 def trigger_signal(feed: Feed) -> Signal | None:
     """`Status`, or else the only signal of codes. Of several others, none is guessed at."""
-    codes = [signal for signal in feed.sampled if signal.holds_codes]
+    codes = [signal for signal in feed.sampled if holds_codes(signal)]
     return status_signal(feed) or (codes[0] if len(codes) == 1 else None)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from edf2arrow.edf.annotations import Annotation
 from edf2arrow.edf.calibration import Samples
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.edf.units import conversion_factor
 from edf2arrow.errors import OptionError, require, warn
 from edf2arrow.model.feed import Feed
@@ -55,7 +55,7 @@ class _Mark(NamedTuple):
 
 def _channel_type(signal: Signal) -> str:
     """MNE takes the values of most types for volts, so a signal in another unit is `misc`."""
-    if signal.holds_codes:
+    if holds_codes(signal):
         return "stim"
     if conversion_factor(signal.unit, "V") is None:
         return "misc"
@@ -71,7 +71,7 @@ def _read(feed: Feed, group: RateGroup) -> Samples:
     """A row for each signal, with voltages in volts and NaN for null."""
     check_fits_memory(feed, group, 8 * len(group.signals))
     data = np.empty((len(group.signals), feed.timeline.sample_count(group.samples_per_record)))
-    factors = [1 if s.holds_codes else conversion_factor(s.unit, "V") or 1 for s in group.signals]
+    factors = [1 if holds_codes(s) else conversion_factor(s.unit, "V") or 1 for s in group.signals]
     done = 0
     for block in feed.blocks(group.signals):
         part = data[:, done : (done := done + len(block.samples[0]))]

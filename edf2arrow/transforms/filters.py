@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from edf2arrow.edf.calibration import Samples
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.errors import OptionError, require, warn
 from edf2arrow.model import clock
 from edf2arrow.model.feed import Cursor, Derived, Feed
@@ -92,9 +92,9 @@ class Filtered(Derived):
     def __init__(self, parent: Feed, design: Design, channels: Channels | None) -> None:
         named = [] if channels is None else list(map(parent.signal, as_list(channels)))
         chosen = parent.sampled if channels is None else named
-        self._chosen = {s.index for s in chosen if s.samples_per_record and not s.holds_codes}
+        self._chosen = {s.index for s in chosen if s.samples_per_record and not holds_codes(s)}
         for signal in named:
-            if signal.holds_codes:
+            if holds_codes(signal):
                 warn(f"{parent.name}: {signal.label!r} holds codes, so it is not filtered.")
         step = f"{design.kind} {design.text} {design.shape:g} causal={design.causal}"
         super().__init__(parent, f"{step} {sorted(self._chosen)}")

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from edf2arrow.edf.calibration import Samples
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.errors import OptionError, require
 from edf2arrow.model.feed import Cursor, Derived, Feed
 from edf2arrow.model.header_options import exact_rate
@@ -63,7 +63,7 @@ class Resampled(Derived):
                     f"{parent.name}: {rate} Hz is no simple multiple of the rate of "
                     f"{signal.label!r}. Choose a rounder rate."
                 )
-            if not signal.holds_codes:
+            if not holds_codes(signal):
                 signal = computed(signal, header.sample_bytes, f"RS:{float(target):g}Hz")
             channels.append(replace(signal, samples_per_record=count))
         self.set_channels(channels)
@@ -160,6 +160,6 @@ class Resampled(Derived):
     def cursor(self, signals: Sequence[Signal]) -> Cursor:
         def key(signal: Signal) -> tuple[int, int, bool]:
             old = self.parent.own([signal])[0]
-            return old.samples_per_record, signal.samples_per_record, signal.holds_codes
+            return old.samples_per_record, signal.samples_per_record, holds_codes(signal)
 
         return placed_cursor(self.own(signals), key, self._placed)

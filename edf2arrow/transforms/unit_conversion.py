@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from edf2arrow.edf.calibration import Samples, is_digital
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.edf.numbers import field_text
 from edf2arrow.edf.units import conversion_factor, is_convertible, normal_unit
 from edf2arrow.errors import OptionError
@@ -66,7 +66,7 @@ class InUnits(Derived):
 
 def converts_to(signal: Signal, unit: str) -> bool:
     """Whether a unit that is asked of many signals applies to this one. Codes have no unit."""
-    return not signal.holds_codes and conversion_factor(signal.unit, normal_unit(unit)) is not None
+    return not holds_codes(signal) and conversion_factor(signal.unit, normal_unit(unit)) is not None
 
 
 def check_unit(unit: str) -> str:

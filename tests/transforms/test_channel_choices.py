@@ -5,7 +5,7 @@ from fractions import Fraction
 import pytest
 
 import edf2arrow as ea
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.edf.units import conversion_factor
 from edf2arrow.model.triggers import mask_bits
 from edf2arrow.sources.edf_file import open_edf
@@ -16,13 +16,13 @@ from makers import make, signal
 
 @pytest.mark.parametrize("label", ["STATUS", "Trigger", "TRIG1", "STI 014", "Event marker", "MKR"])
 def test_labels_of_codes(label):
-    assert Signal(label=label, samples_per_record=1).holds_codes
-    assert Signal(label="renamed", original_label=label, samples_per_record=1).holds_codes
+    assert holds_codes(Signal(label=label, samples_per_record=1))
+    assert holds_codes(Signal(label="renamed", original_label=label, samples_per_record=1))
 
 
 @pytest.mark.parametrize("label", ["Trigeminal", "Stim current", "Stirn", "EEG", ""])
 def test_labels_of_measurements(label):
-    assert not Signal(label=label, samples_per_record=1).holds_codes
+    assert not holds_codes(Signal(label=label, samples_per_record=1))
 
 
 def test_masks_as_numbers_texts_and_names():

@@ -13,7 +13,7 @@ from edf2arrow.analysis.classes import warn_of_unmatched
 from edf2arrow.analysis.epochs.feed_part import EpochOptions, FeedPart
 from edf2arrow.analysis.epochs.parts import Parts, Shape
 from edf2arrow.analysis.mixed_units import warn_of_mixed_units
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.errors import Edf2ArrowError, OptionError, collecting_warnings, warn_of_each
 from edf2arrow.jobs import workers
 from edf2arrow.jobs.runner import Runner
@@ -67,7 +67,7 @@ class _Planned(NamedTuple):
 
 def _signals(feed: Feed, group: str | float | None) -> list[Signal]:
     """Of one rate, without the channels of codes."""
-    rates = {name: [s for s in g.signals if not s.holds_codes] for name, g in feed.groups.items()}
+    rates = {name: [s for s in g.signals if not holds_codes(s)] for name, g in feed.groups.items()}
     names = [name for name in rates if rates[name]] if group is None else [feed.group(group).name]
     if len(names) > 1:
         raise OptionError(

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from edf2arrow.edf.calibration import Samples
-from edf2arrow.edf.header import Signal
+from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.errors import warn
 from edf2arrow.model.feed import Derived, Feed
 from edf2arrow.model.values import precise
@@ -31,7 +31,7 @@ def _digital_step(feed: Feed, signal: Signal) -> float:
 
 def _measure(feed: Feed, signal: Signal, values: Samples, scale: Scale) -> tuple[float, float]:
     values = values if np.isfinite(values).all() else values[np.isfinite(values)]
-    if signal.holds_codes or not len(values):
+    if holds_codes(signal) or not len(values):
         return 0, 1
     if scale == "standard":
         centre, spread = values.mean(), values.std()
