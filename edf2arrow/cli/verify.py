@@ -39,7 +39,7 @@ def _say_recordings(report: VerifyReport) -> None:
     for path in report.foreign:
         risk = "; other engines will read it as part of the table" if is_read_as_table(path) else ""
         say(f"not ours: {path}{risk}")
-    for problem in report.index:
+    for problem in report.index_problems:
         say(f"index: {problem.rstrip('.')}. `edf2arrow index` builds it again.")
     good = sum(not verdict.problems for verdict in report.recordings)
     say(f"{good:,} of {plural(len(report.recordings), 'recording')} verified.")
@@ -59,10 +59,10 @@ def _say_sources(report: VerifyReport) -> None:
     held = sum(verdict.status == "held" for verdict in report.sources)
     advice = "" if report.ok else " Keep the others."
     say(f"The lake gives back {held:,} of {plural(len(report.sources), 'source')} exactly.{advice}")
-    if report.unchecked:
+    if report.other_files:
         say(
-            f"Not checked, and not in the lake: {plural(len(report.unchecked), 'other file')} in "
-            f"these folders, {some(report.unchecked)}."
+            f"Not checked, and not in the lake: {plural(len(report.other_files), 'other file')} in "
+            f"these folders, {some(report.other_files)}."
         )
 
 

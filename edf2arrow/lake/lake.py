@@ -123,10 +123,10 @@ class Lake(Archive):
             raise OptionError("sources is empty, so there is nothing to prove. Name the originals.")
         known = self.ids if chosen is None else chosen
         verdicts = verify_sources(self._store, known, found.entries, run)
-        unchecked = [
+        other_files = [
             file.shown for file in found.others if not ownership.is_lake_file(self._store, file)
         ]
-        return integrity.VerifyReport([], [], sources=verdicts, unchecked=unchecked)
+        return integrity.VerifyReport([], [], sources=verdicts, other_files=other_files)
 
     def remove(self, ids: Ids) -> None:
         """Erase recordings entirely, with any leftovers.

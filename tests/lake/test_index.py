@@ -191,7 +191,7 @@ def test_verify_holds_the_index_against_the_files(folder):
     place = table.schema.get_field_index("segments")
     pq.write_table(table.set_column(place, table.field(place), table[place].take([2, 1, 0])), path)
     Path("lake/metadata/b.json").unlink()
-    wrong, gone = lake.verify(jobs=1).index
+    wrong, gone = lake.verify(jobs=1).index_problems
     assert ("'007', 'sub__c'" in wrong, "still holds 'b'" in gone) == (True, True)
 
 

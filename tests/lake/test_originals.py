@@ -136,3 +136,10 @@ def test_a_renamed_and_edited_digital_column_is_warned_of(cli, source):
     frame.assign(Cz=frame.C3 + 1).drop(columns="C3").to_parquet(SIGNALS)
     assert codes(lake["night"]) == {"column-unscaled"}
     assert "raw integers" in cli("rebuild", "lake", "night", "back.edf").stderr
+
+
+def test_the_report_names_other_files_and_problems_of_the_index(cli, folder):
+    lake_of(folder, "lake")
+    (folder / "notes.txt").write_text("mine")
+    report = json.loads(cli("verify", "lake", "--sources", folder, "--json", "--jobs", 1).stdout)
+    assert (report["other_files"], report["index_problems"]) == ([str(folder / "notes.txt")], [])

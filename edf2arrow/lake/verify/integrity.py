@@ -40,23 +40,23 @@ class VerifyReport:
     `recordings` has a verdict for each, with its `id`, `problems` and `sha256`.
     `leftovers` are files of ours that belong to no complete recording. `foreign` are other files in
     the lake's own folders; they count against `ok` only if engines would read them as tables.
-    `sources` has a verdict for each original, and `unchecked` names the files beside those in a
-    folder that are no recordings. `index` says what is wrong with the index.
+    `sources` has a verdict for each original, and `other_files` names the files beside those in
+    a folder that are no recordings. `index_problems` says what is wrong with the index.
     """
 
     recordings: list[Verdict]
     leftovers: list[str]
     foreign: list[str] = field(default_factory=list)
     sources: list[SourceVerdict] = field(default_factory=list)
-    unchecked: list[str] = field(default_factory=list)
-    index: list[str] = field(default_factory=list)
+    other_files: list[str] = field(default_factory=list)
+    index_problems: list[str] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:
         """Whether all was proved."""
         return not (
             self.leftovers
-            or self.index
+            or self.index_problems
             or any(map(layout.is_read_as_table, self.foreign))
             or any(verdict.problems for verdict in self.recordings)
             or any(verdict.status != "held" for verdict in self.sources)
@@ -165,4 +165,4 @@ def verify_recordings(store: Store, ids: Sequence[str] | None, run: Runner) -> V
         index = index_problems(store, sound, ids is None, run)
     except LakeError as error:
         index = [str(error)]
-    return VerifyReport(verdicts, *strays(store, listed, ids is not None), index=index)
+    return VerifyReport(verdicts, *strays(store, listed, ids is not None), index_problems=index)
