@@ -1,7 +1,7 @@
 """`from_tables`: a recording from tables of signals."""
 
 import datetime as dt
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from edf2arrow.api.recording import Recording
@@ -33,6 +33,9 @@ def from_tables(
     rate: float | Sequence[float | None] | None = None,
     time_column: str | None = None,
     annotations: Any = None,
+    annotation_columns: str | Mapping[str, str] | None = None,
+    stage_codes: str | Mapping[int, str] | None = None,
+    scoring_epoch: clock.Seconds | None = None,
     units: header_options.Units = None,
     ranges: header_options.Ranges = None,
     start_time: dt.datetime | str | None = None,
@@ -48,6 +51,8 @@ def from_tables(
     rate: In Hz, for tables without times: one for all, or one for each table.
     time_column: Its name. By default one named like `time`, or a column of timestamps.
     annotations: Anything that `Recording.with_annotations` takes. By default none.
+    annotation_columns, stage_codes, scoring_epoch: How to read those, as for
+        `Recording.with_annotations`.
     units: One for all signals, as "uV", or units by label with "*" for the rest.
     ranges: `(min, max)` in the signal's unit, given like `units`. By default from the values.
     start_time: A datetime or ISO text, on the recorder's clock. It replaces the start that
@@ -66,6 +71,7 @@ def from_tables(
             f"There are {len(given)} table(s) and {len(rates)} rate(s); give a rate for each, or "
             "none."
         )
+    scoring = scoring_options(encoding, annotation_columns, stage_codes, scoring_epoch)
     day = None if start_time is None else clock.local_time(start_time, "The start time").date()
     exact_rates = [None if each is None else header_options.exact_rate(each) for each in rates]
     hints = [TimeHints(time_column, each, day) for each in exact_rates]
@@ -82,7 +88,7 @@ def from_tables(
     )
     feed = corrected(built, _full_start(start_time, built), "keep")
     if annotations is not None:
-        feed = with_scoring(feed, annotations, scoring_options(encoding=encoding))
+        feed = with_scoring(feed, annotations, scoring)
     inputs = [path for each in (*given, annotations) for path in paths_of(each)]
     return Recording(with_inputs(feed, inputs))
 

@@ -51,7 +51,9 @@ def _by_label(values: Sequence[str]) -> dict[str, str]:
     text("--record-duration", "SECONDS", "[default: near 1 s, to fit all rates]"),
 )
 @shared.under(
-    Heading.ANNOTATIONS, text("--annotations", "FILE", "A table of onset, duration and text.")
+    Heading.ANNOTATIONS,
+    text("--annotations", "FILE", "A table of onset, duration and text."),
+    shared.scoring_format,
 )
 @edf_output.writing
 def build(tables: tuple[str, ...], out: str, **options: Any) -> None:
@@ -67,6 +69,9 @@ def build(tables: tuple[str, ...], out: str, **options: Any) -> None:
     passed = (
         "time_column",
         "annotations",
+        "annotation_columns",
+        "stage_codes",
+        "scoring_epoch",
         "start_time",
         "patient",
         "recording",

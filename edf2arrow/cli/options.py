@@ -104,6 +104,15 @@ _window: Decorator[Any] = under(
     text("--start", "TIME", "Begin at these seconds, at hh:mm:ss elapsed, or at a date and time."),
     text("--stop", "TIME", "End before this time."),
 )
+scoring_format: Decorator[Any] = together(
+    text(
+        "--annotation-columns",
+        "onset=A,text=B",
+        "A scoring sheet's headings; also duration, end and channel.",
+    ),
+    text("--stage-codes", "CODES", "What numbered stages mean: aasm, rk, or as 0=W,1=N1."),
+    text("--scoring-epoch", "SECONDS", "For files with a stage for each epoch.  [default: 30]"),
+)
 scoring: Decorator[Any] = under(
     Heading.ANNOTATIONS,
     text(
@@ -112,13 +121,7 @@ scoring: Decorator[Any] = under(
         "Add the events of a scoring file. A pattern, as '{stem}.xml', finds each recording's own.",
         multiple=True,
     ),
-    text(
-        "--annotation-columns",
-        "onset=A,text=B",
-        "A scoring sheet's headings; also duration, end and channel.",
-    ),
-    text("--stage-codes", "CODES", "What numbered stages mean: aasm, rk, or as 0=W,1=N1."),
-    text("--scoring-epoch", "SECONDS", "For files with a stage for each epoch.  [default: 30]"),
+    scoring_format,
 )
 _annotations: Decorator[Any] = under(
     Heading.ANNOTATIONS,

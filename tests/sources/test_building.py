@@ -308,3 +308,15 @@ def test_a_killed_writer_leaves_its_whole_records():
         list(range(30)),
         [(0.5, None, "seen")],
     )
+
+
+def test_build_takes_the_options_of_scoring_files(cli):
+    Path("t.csv").write_text(CSV)
+    Path("events.csv").write_text("Anfang,Ereignis\n0.5,Licht aus\n")
+    Path("stages.txt").write_text("0\n2\n")
+    words = ["--annotations", "events.csv", "--annotation-columns", "onset=Anfang,text=Ereignis"]
+    cli("build", "t.csv", "a.edf", *words)
+    assert events(ea.open("a.edf")) == [(0.5, None, "Licht aus")]
+    words = ["--annotations", "stages.txt", "--stage-codes", "aasm", "--scoring-epoch", 1]
+    cli("build", "t.csv", "b.edf", *words)
+    assert events(ea.open("b.edf")) == [(0, 1, "Sleep stage W"), (1, 1, "Sleep stage N2")]
