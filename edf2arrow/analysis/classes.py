@@ -66,7 +66,8 @@ def class_rule(
 
 def _scored(feed: Feed) -> list[ScoredStage]:
     """Where each epoch has a mark without a duration, the last one too stands for one epoch."""
-    stages, marks = stages_of_feed(feed), stage_marks(feed.annotations)
+    marks = stage_marks(feed.annotations)
+    stages = stages_of_feed(feed, marks)
     gaps = [after.onset - before.onset for before, after in pairwise(stages)]
     if len(gaps) > 1 and not marks[-1][0].duration and max(gaps) - min(gaps) <= 2 * _SLACK:
         return [*stages[:-1], stages[-1]._replace(duration=min(stages[-1].duration, gaps[-1]))]

@@ -102,7 +102,12 @@ def scored_stages(annotations: Sequence[Annotation], end: float) -> list[ScoredS
 
     A mark without a duration lasts until the next stage, and the last until `end` seconds.
     """
-    marks = stage_marks(annotations)
+    return _with_durations(stage_marks(annotations), end)
+
+
+def _with_durations(
+    marks: Sequence[tuple[Annotation, SleepStage]], end: float
+) -> list[ScoredStage]:
     onsets = [mark.onset for mark, _ in marks]
 
     def duration(mark: Annotation) -> float:
@@ -115,9 +120,15 @@ def scored_stages(annotations: Sequence[Annotation], end: float) -> list[ScoredS
     return [ScoredStage(float(m.onset), duration(m), stage, m.text) for m, stage in marks]
 
 
-def stages_of_feed(feed: Feed) -> list[ScoredStage]:
-    """The last mark lasts until the end of the samples, if there are any."""
-    return scored_stages(feed.annotations, float(feed.timeline.bounds[1]) if feed.sampled else 0)
+def stages_of_feed(
+    feed: Feed, marks: Sequence[tuple[Annotation, SleepStage]] | None = None
+) -> list[ScoredStage]:
+    """The last mark lasts until the end of the samples, if there are any.
+
+    `marks` are its `stage_marks`, if the caller has found them already.
+    """
+    marks = stage_marks(feed.annotations) if marks is None else marks
+    return _with_durations(marks, float(feed.timeline.bounds[1]) if feed.sampled else 0)
 
 
 def seconds_in_each(stages: Iterable[ScoredStage]) -> dict[SleepStage, float]:

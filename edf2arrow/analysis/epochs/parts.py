@@ -158,9 +158,10 @@ class Parts:
     def by_part(self, numbers: Numbers) -> Iterator[tuple[int, Numbers, Numbers]]:
         """Each part's place, its rows in ascending order, and where in `numbers` they stand."""
         order = np.argsort(numbers, kind="stable")
-        places = self.places(numbers[order])
-        for positions in np.split(order, np.flatnonzero(np.diff(places)) + 1) if len(order) else ():
-            place = bisect_right(self.edges, numbers[positions[0]]) - 1
+        places = self.places(numbers)
+        breaks = np.flatnonzero(np.diff(places[order])) + 1
+        for positions in np.split(order, breaks) if len(order) else ():
+            place = int(places[positions[0]])
             yield place, numbers[positions] - self.edges[place], positions
 
     def item(self, number: int) -> Batch:
