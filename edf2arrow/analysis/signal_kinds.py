@@ -4,18 +4,10 @@ import re
 from collections.abc import Sequence
 
 from edf2arrow.edf.header import Signal, holds_codes
+from edf2arrow.model.kind_words import kind_by_word
 from edf2arrow.transforms.montage.electrodes import is_numbered_in_banks, lead_of
 
-# By a word of the label. The first that fits counts, as some recorders put EEG before every label.
-_KIND_WORDS = {
-    "EOG": "[hvlr]?eog[hvlr]?|loc|roc",
-    "ECG": "e[ck]g[lr]?|av[rlf]",
-    "EMG": "emg[lr]?|chin|submental|[lr]?leg",
-    "Resp": "resp",
-    "SEEG": "seeg",
-    "ECoG": "ecog",
-    "EEG": "eeg",
-}
+_MORE_WORDS = {"ECG": "av[rlf]", "EEG": "eeg"}
 # The other types of the EDF+ standard texts that are measurements. They count only as a prefix.
 _PREFIXES = {kind.lower(): kind for kind in ("ERG", "MEG", "MCG", "EP", "Temp", "SaO2", "Sound")}
 _ECG_LEAD = re.compile("i{1,3}|v[1-6]")
@@ -24,11 +16,7 @@ _IN_A_NET = re.compile(r"(?:eeg )?e[1-9][0-9]*")
 
 
 def _stated_kind(label: str) -> str | None:
-    words = re.findall("[a-z]+", label)
-    for kind, pattern in _KIND_WORDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return kind
-    return _PREFIXES.get(label.partition(" ")[0])
+    return kind_by_word(label, _MORE_WORDS) or _PREFIXES.get(label.partition(" ")[0])
 
 
 def signal_kinds(signals: Sequence[Signal]) -> list[str | None]:

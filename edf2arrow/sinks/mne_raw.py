@@ -16,6 +16,7 @@ from edf2arrow.edf.header import Signal, holds_codes
 from edf2arrow.edf.units import conversion_factor
 from edf2arrow.errors import OptionError, require, warn
 from edf2arrow.model.feed import Feed
+from edf2arrow.model.kind_words import kind_by_word
 from edf2arrow.model.naming import RateGroup
 from edf2arrow.model.stages import stage_marks
 from edf2arrow.model.values import precise
@@ -29,14 +30,9 @@ if TYPE_CHECKING:
 _GAP, _NULL = "BAD_ACQ_SKIP", "BAD_NAN"
 # The bits of BioSemi's Status that MNE's reader keeps: the code, and the mark of a new epoch.
 _STATUS_BITS = (1 << 17) - 1
-# The types of voltages, by a word of the label. The first that fits counts.
-_TYPE_WORDS = {
-    "seeg": "seeg",
-    "ecog": "ecog",
-    "dbs": "dbs",
-    "eog": "[hvlr]?eog[hvlr]?|loc|roc",
-    "ecg": "e[ck]g[lr]?",
-    "emg": "emg[lr]?|chin|[lr]?leg|submental|lat|rat",
+# Every voltage needs one of MNE's types, so looser words count here than in a plot.
+_MORE_WORDS = {
+    "emg": "lat|rat",
     "resp": "resp[a-z]*|(air)?flow|thor[a-z]*|chest|abd[a-z]*|nasal|therm[a-z]*|effort",
     "eeg": "eeg",
     "bio": "bio|s[ap]o|pleth|ppg|pulse",
@@ -59,10 +55,8 @@ def _channel_type(signal: Signal) -> str:
         return "stim"
     if conversion_factor(signal.unit, "V") is None:
         return "misc"
-    words = re.findall("[a-z]+", signal.label.lower())
-    for kind, pattern in _TYPE_WORDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return kind
+    if kind := kind_by_word(signal.label, _MORE_WORDS):
+        return kind.lower()
     # The eye electrodes of sleep studies. A bare E1 is a scalp electrode of a dense net.
     return "eog" if re.fullmatch(r"(?i)E[12] ?[-:] ?([AM][12]|Fpz)", signal.label) else "eeg"
 
