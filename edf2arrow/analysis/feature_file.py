@@ -80,7 +80,7 @@ def write_features(
 
     if ending(os.fspath(target)) in ("csv", "tsv", "xlsx", "feather"):
         warn(f"{target} will hold Parquet, whatever its name.")
-    tasks = [partial(_of_recording, id, recordings.opener(id), steps, wanted) for id in ids]
+    tasks = [partial(_of_recording, id, recordings.opener(id), steps.of(id), wanted) for id in ids]
     report, schema = FeatureReport({}, dict(recordings.failed)), wanted.schema.insert(0, ID_FIELD)
     keys, inputs = ["recording_id", "channel", "label"], (*steps.inputs(), *recordings.paths)
     units, map_rows, warnings = set[tuple[str, str]](), set[str](), list[str]()

@@ -11,6 +11,7 @@ from edf2arrow.analysis.classes import Classes, class_rule
 from edf2arrow.analysis.feature_file import FeatureReport, write_features
 from edf2arrow.analysis.features import Function, feature_set
 from edf2arrow.api import display
+from edf2arrow.api.file_set import FileSet
 from edf2arrow.api.recording import Recording
 from edf2arrow.errors import OptionError, UnknownIdError, warn
 from edf2arrow.jobs.runner import Runner
@@ -93,14 +94,20 @@ class Archive:
             raise UnknownIdError(f"{self._name} has no recording {id!r}. {suggest(str(id), known)}")
         return chosen
 
-    def _steps(self, options: StepOptions) -> Steps:
-        steps = Steps(options)
+    def _work(
+        self, recordings: RecordingSet, ids: Ids | None, options: StepOptions
+    ) -> tuple[list[str], Steps]:
+        """The ids that an analysis runs on, and its transforms."""
+        steps, chosen = Steps(options), self._chosen(ids, recordings.ids)
+        if steps.patterns and isinstance(recordings, FileSet):
+            found = recordings.companions(chosen, steps)
+            steps, chosen = steps.with_found(found), list(found) if ids is None else chosen
         if "anonymize" in steps.given:
             warn(
                 f"{self._name}: the results keep the ids as they are. If those tell who was "
                 "recorded, use a lake made by `convert --anonymize`, which gives pseudonyms."
             )
-        return steps
+        return chosen, steps
 
     def sql(
         self, query: str, parameters: Any = None, *, tables: Mapping[str, Any] | None = None
@@ -149,10 +156,9 @@ class Archive:
         """
         rule, recordings = class_rule(classes, min_overlap, background), self._recordings()
         wanted = feature_set(epoch, step, labels, bands, functions, rule)
-        chosen, run = self._chosen(ids, recordings.ids), Runner(jobs, executor, progress)
-        return write_features(
-            recordings, chosen, target, wanted, self._steps(steps), overwrite, run
-        )
+        chosen, transforms = self._work(recordings, ids, steps)
+        run = Runner(jobs, executor, progress)
+        return write_features(recordings, chosen, target, wanted, transforms, overwrite, run)
 
     def epochs(
         self,
@@ -219,8 +225,8 @@ class Archive:
             short=short,
             values=values,
         )
-        transforms, recordings = self._steps(steps), self._recordings()
-        chosen, run = self._chosen(ids, recordings.ids), Runner(jobs, executor, progress)
+        recordings, run = self._recordings(), Runner(jobs, executor, progress)
+        chosen, transforms = self._work(recordings, ids, steps)
         transforms.check_companions_fit(len(chosen))
         return Epochs(gathering.of_many(recordings, chosen, transforms, options, run), batch_size)
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from edf2arrow.api.companions import with_companions
 from edf2arrow.api.find_sources import FoundSource
 from edf2arrow.errors import Edf2ArrowError, collecting_warnings, warn, warn_of_each
 from edf2arrow.jobs import workers
@@ -21,7 +22,7 @@ from edf2arrow.sinks.arrow.batches import ColumnOptions, GroupTable
 from edf2arrow.sinks.arrow.findings_table import FINDINGS, findings_table
 from edf2arrow.storage.locations import Location
 from edf2arrow.transforms.slices import Slice
-from edf2arrow.transforms.steps import Steps
+from edf2arrow.transforms.steps import FoundCompanions, Steps
 
 _FROM_HEADERS = ("recordings", "channels", "segments")
 _FROM_RECORDS = ("annotations", "findings")
@@ -160,6 +161,14 @@ class FileSet(RecordingSet):
         return [
             p.path for e in entries for p in (e.source, *e.companions) if isinstance(p, Location)
         ]
+
+    def companions(self, ids: Sequence[str], steps: Steps) -> dict[str, FoundCompanions]:
+        """What the patterns find, by the rules of `convert`. Companions get no entry themselves."""
+        bare = [each.entry._replace(companions=(), notes=()) for each in self._openers.values()]
+        entries = {e.id: e for e in with_companions(bare, steps.patterns, "strict" in steps.given)}
+        chosen = {id: entries[id] for id in ids if id in entries}
+        warn_of_each(f"{e.shown}: {note}." for e in chosen.values() for note in e.notes)
+        return {id: FoundCompanions(e.companions, e.problem) for id, e in chosen.items()}
 
     def opener(self, id: str) -> Callable[[], Feed]:
         return self._openers[id]

@@ -4,12 +4,12 @@ import copy
 import datetime as dt
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 from edf2arrow.edf.findings import Finding
 from edf2arrow.edf.header import Header
 from edf2arrow.edf.parsing import check_encoding
-from edf2arrow.errors import FormatError, OptionError, SourceError, check_choice
+from edf2arrow.errors import FormatError, OptionError, SourceError, check_choice, warn
 from edf2arrow.model import clock
 from edf2arrow.model.feed import Feed, with_inputs
 from edf2arrow.model.naming import ChannelKey, matches
@@ -76,6 +76,13 @@ class StepOptions(TypedDict, total=False):
 _LISTS = ("annotations", "channels", "exclude", "notch", "filter_channels", "bandpass")
 
 
+class FoundCompanions(NamedTuple):
+    """One recording's. With a `problem`, such as two matches, the recording fails."""
+
+    files: tuple[Location, ...] = ()
+    problem: str | None = None
+
+
 class Steps:
     """Checks what it can without a recording, so that a wrong option fails before any work."""
 
@@ -90,6 +97,9 @@ class Steps:
         given |= {name: channels.as_list(given[name]) for name in _LISTS if name in given}
         named = given.pop("annotations", ())
         self.patterns = [check_pattern(os.fspath(each)) for each in named if is_pattern(each)]
+        # What the patterns found for each of many recordings, and then for the one at hand.
+        self._found: Mapping[str, FoundCompanions] = {}
+        self._own = FoundCompanions()
         if files := [locate(each).absolute() for each in named if not is_pattern(each)]:
             given["annotations"] = files
         if "trigger_mask" in given:
@@ -140,6 +150,19 @@ class Steps:
         steps.patterns = []
         return steps
 
+    def with_found(self, found: Mapping[str, FoundCompanions]) -> "Steps":
+        """With each id's companions in place of the patterns. `of` gives one id's steps."""
+        steps = self.without_patterns()
+        steps._found = found
+        return steps
+
+    def of(self, id: str) -> "Steps":
+        if id not in self._found:
+            return self
+        steps = self.with_found({})
+        steps._own = self._found[id]
+        return steps
+
     def check_companions_fit(self, recordings: int) -> None:
         if recordings > 1 and "annotations" in self.given:
             raise OptionError(
@@ -150,8 +173,10 @@ class Steps:
     def _found_companions(self, feed: Feed) -> list[Location]:
         """Those that the patterns find beside a single file."""
         original = feed.provenance.original
+        if self._own.problem:
+            raise SourceError(self._own.problem)
         if not self.patterns:
-            return []
+            return list(self._own.files)
         if not isinstance(original, EdfOriginal) or not os.path.isfile(feed.name):
             raise OptionError(
                 f"{feed.name} is no local file, so a pattern finds no companion for it. Name the "
@@ -159,10 +184,12 @@ class Steps:
             )
         found = {each: CompanionFinder().find(locate(feed.name), each) for each in self.patterns}
         for pattern, files in found.items():
-            if len(files) != 1:
+            if not files and "strict" not in self.given:
+                warn(f"{feed.name}: {none_found(pattern)}.")
+            elif len(files) != 1:
                 fault = several_found(pattern, files) if files else f"{none_found(pattern)}."
                 raise SourceError(f"{feed.name}: {fault}")
-        return [file for (file,) in found.values()]
+        return [file for files in found.values() for file in files]
 
     def map_rows(self, header: Header) -> set[str]:
         """The rows of the channel map that a recording's labels match."""
@@ -178,7 +205,9 @@ class Steps:
     def inputs(self, companions: Sequence[Location] = ()) -> tuple[str, ...]:
         """The paths of the files that the options name."""
         maps = [locate(self.given["channel_map"])] if "channel_map" in self.given else []
-        return tuple(each.path for each in (*self.given.get("annotations", ()), *companions, *maps))
+        found = (file for each in self._found.values() for file in each.files)
+        named = self.given.get("annotations", ())
+        return tuple(each.path for each in (*named, *found, *companions, *maps))
 
     def _resolved(self, feed: Feed, keys: Iterable[ChannelKey]) -> Iterator[ChannelKey]:
         """A key is a signal's own name, its name in the channel map, or several between commas."""

@@ -144,3 +144,26 @@ def test_anonymize_warns_once_that_results_keep_the_ids(folder):
             many.features("f.parquet", 1, anonymize=True, overwrite=True, jobs=1)
             many.epochs(1, group=100, anonymize=True, jobs=1)
         assert len(said) == 2
+
+
+def test_a_pattern_has_one_rule_wherever_it_is_given(cli, raw):
+    (raw / "SC4001EH-Hypnogram.edf").write_bytes(hypnogram("other"))
+    (raw / "SC4003E0-PSG.edf").write_bytes(night(seed=3))
+    archive, options = ea.open_archive(raw), {"annotations": PATTERN, "labels": "mark|Lights"}
+    with pytest.warns(ea.Edf2ArrowWarning, match="SC4003.*no companion|Left out.*2 companions"):
+        epochs = archive.epochs(1, group=100, **options)
+        report = archive.features("f.parquet", 1, jobs=1, **options)
+    assert list(epochs.failed) == list(report.failed) == ["SC4001E0-PSG"]
+    assert list(report.rows) == ["SC4002E0-PSG", "SC4003E0-PSG"]
+    assert epochs[[2, 8]]["label"] == ["mark 2", ""]
+    with pytest.warns(ea.Edf2ArrowWarning):
+        assert len(archive.epochs(1, group=100, strict=True, **options).failed) == 2
+    words = ["edit", raw / "SC4003E0-PSG.edf", "out.edf", "--annotations", PATTERN]
+    assert "no companion" in cli(*words, "--strict", status=1).stderr
+    assert "no companion" in cli(*words).stderr
+
+
+def test_a_companion_that_a_pattern_found_is_never_overwritten(source):
+    Path("night.csv").write_text("onset,text\n1,found\n")
+    with pytest.warns(ea.Edf2ArrowWarning, match="Parquet"), pytest.raises(ea.WriteError):
+        ea.open_archive(source).features("night.csv", 1, annotations="{stem}.csv", overwrite=True)

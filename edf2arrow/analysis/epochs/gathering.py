@@ -80,15 +80,14 @@ def _signals(feed: Feed, group: str | float | None) -> list[Signal]:
 
 
 def _plan(
-    openers: Mapping[str, tuple[Callable[[], Feed], str]],
-    steps: Steps,
+    openers: Mapping[str, tuple[Callable[[], Feed], str, Steps]],
     options: EpochOptions,
     _threads: int,
     _: workers.Progress,
 ) -> dict[str, _Planned | str]:
     """For each id its part, or the reason why there is none."""
     found: dict[str, _Planned | str] = {}
-    for id, (opener, version) in openers.items():
+    for id, (opener, version, steps) in openers.items():
         try:
             with collecting_warnings() as warnings, closing(opener()) as opened:
                 feed, again = steps.apply(opened), _Transformed(opener, steps)
@@ -159,8 +158,7 @@ def of_many(
     tasks = [
         partial(
             _plan,
-            {id: (recordings.opener(id), recordings.version(id)) for id in share},
-            steps,
+            {id: (recordings.opener(id), recordings.version(id), steps.of(id)) for id in share},
             options,
         )
         for share in shares
