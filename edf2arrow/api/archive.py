@@ -99,6 +99,7 @@ class Archive:
     ) -> tuple[list[str], Steps]:
         """The ids that an analysis runs on, and its transforms."""
         steps, chosen = Steps(options), self._chosen(ids, recordings.ids)
+        steps.warn_of_ignored(self._name)
         if steps.patterns and isinstance(recordings, FileSet):
             found = recordings.companions(chosen, steps)
             steps, chosen = steps.with_found(found), list(found) if ids is None else chosen

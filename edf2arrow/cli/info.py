@@ -161,6 +161,7 @@ def info(source: str, id: str | None, stats: bool, as_json: bool, **options: Any
         if stats:
             raise click.UsageError("--stats is for one recording: name a file, or give --id.")
         recordings = open_many(source, options)
+        Steps(shared.take_steps(options)).warn_of_ignored(recordings.name)
         found = overview_of_many(recordings)
         if as_json:
             say_json(found)

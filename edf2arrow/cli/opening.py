@@ -33,6 +33,7 @@ def open_recording(source: str, id: str | None, steps: Steps) -> Feed:
     lake = open_lake(source)
     if id is None:
         raise OptionError(f"{source} is a lake. Name a recording with --id. {choices(lake.ids)}")
+    steps.warn_of_ignored(source)
     return feed_of(lake[id])
 
 
@@ -45,5 +46,7 @@ def open_many(source: str, options: dict[str, Any]) -> "RecordingSet":
     if tables := lake_tables(source):
         return tables
     taken = {name: options.pop(name) for name in _FOR_FILES if options.get(name)}
+    if options.get("channel_map"):
+        options["encoding"] = taken.get("encoding")
     archive = open_archive(source, jobs=options.get("jobs"), progress=on_terminal(), **taken)
     return recordings_of(archive)

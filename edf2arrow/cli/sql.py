@@ -13,6 +13,7 @@ from edf2arrow.cli.help_page import Command
 from edf2arrow.cli.opening import open_many
 from edf2arrow.cli.result_rows import print_json, python_rows
 from edf2arrow.text import plural
+from edf2arrow.transforms.steps import Steps
 
 _ROWS_SHOWN = 200
 
@@ -43,8 +44,9 @@ def sql(
     if output and as_json:
         raise click.UsageError("Give --output or --json, not both.")
     tables = open_many(lake, options)
-    if any(options.values()):
-        raise click.UsageError(f"{lake} is a lake, and those options say how to read files.")
+    if options.get("annotations"):
+        raise click.UsageError(f"{lake} is a lake, so give --annotations to `convert`.")
+    Steps(shared.take_steps(options)).warn_of_ignored(tables.name)
     if output:
         count = results.save(tables, query, output, overwrite)
         printing.say(f"Wrote {plural(count, 'row')} to {output}.")

@@ -144,6 +144,21 @@ class Steps:
     def open(self, source: Readable | Location) -> Feed:
         return open_edf(source, None, self.given.get("encoding"), "force" in self.given)
 
+    def warn_of_ignored(self, name: str) -> None:
+        """For recordings that `open` does not read: a lake's, or those of an open archive."""
+        has_scoring = bool(self.patterns) or "annotations" in self.given
+        has_use = {
+            "encoding": has_scoring or "channel_map" in self.given,
+            "force": False,
+            **dict.fromkeys(("annotation_columns", "stage_codes", "scoring_epoch"), has_scoring),
+        }
+        ignored = [key for key, used in has_use.items() if key in self.given and not used]
+        if names := ", ".join(f"--{key.replace('_', '-')}" for key in ignored):
+            warn(
+                f"{name}: ignored {names}. Its recordings are read already; say how to read files "
+                "to `convert` or `open_archive`."
+            )
+
     def without_patterns(self) -> "Steps":
         """For recordings whose companions have been found."""
         steps = copy.copy(self)

@@ -167,3 +167,33 @@ def test_a_companion_that_a_pattern_found_is_never_overwritten(source):
     Path("night.csv").write_text("onset,text\n1,found\n")
     with pytest.warns(ea.Edf2ArrowWarning, match="Parquet"), pytest.raises(ea.WriteError):
         ea.open_archive(source).features("night.csv", 1, annotations="{stem}.csv", overwrite=True)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["sql", "select 1"],
+        ["info"],
+        ["info", "--id", "night"],
+        ["features", "f.parquet", "--epoch", 1, "--overwrite"],
+        ["epochs", "out", "--epoch", 1, "--group", "100hz", "--overwrite"],
+    ],
+)
+def test_a_lake_names_the_options_for_files_that_it_ignores(cli, source, words):
+    lake_of(source, "lake")
+    command, *rest = *words, "--encoding", "cp1251", "--force"
+    assert cli(command, "lake", *rest).stderr.count("ignored --encoding, --force.") == 1
+    if "--id" not in words:
+        assert "ignored" not in cli(command, source, *rest).stderr
+
+
+def test_the_encoding_of_a_channel_map_is_not_ignored(cli, source):
+    name = "\N{CYRILLIC CAPITAL LETTER ZHE}"
+    Path("map.csv").write_text(f"label,name\nC3,{name}\n", "cp1251")
+    lake, words = lake_of(source, "lake"), ["--channel-map", "map.csv", "--encoding", "cp1251"]
+    for many in ("lake", source):
+        assert not cli("features", many, "f.parquet", "--epoch", 1, "--overwrite", *words).stderr
+        assert name in pq.read_table("f.parquet")["channel"].to_pylist()
+    with pytest.warns(ea.Edf2ArrowWarning, match="ignored --force, --stage-codes"):
+        lake.epochs(1, group=100, force=True, stage_codes="rk")
+    assert "`convert`" in cli("sql", "lake", "select 1", "--annotations", "a.csv", status=2).stderr
