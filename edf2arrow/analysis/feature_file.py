@@ -1,7 +1,7 @@
 """The features of a lake's recordings, as one Parquet file."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +26,7 @@ class FeatureReport:
     """What `Lake.features` did.
 
     rows: The number of rows written, by id.
-    failed: The reason for each of the others, by id.
+    failed: The reason for each of the others, by id as in `Archive.failed`.
     """
 
     rows: dict[str, int]
@@ -69,6 +69,7 @@ class _NothingComputedError(Exception):
 def write_features(
     recordings: RecordingSet,
     ids: Sequence[str],
+    left_out: Mapping[str, str],
     target: StrPath,
     wanted: FeatureSet,
     steps: Steps,
@@ -81,7 +82,7 @@ def write_features(
     if ending(os.fspath(target)) in ("csv", "tsv", "xlsx", "feather"):
         warn(f"{target} will hold Parquet, whatever its name.")
     tasks = [partial(_of_recording, id, recordings.opener(id), steps.of(id), wanted) for id in ids]
-    report, schema = FeatureReport({}, dict(recordings.failed)), wanted.schema.insert(0, ID_FIELD)
+    report, schema = FeatureReport({}, dict(left_out)), wanted.schema.insert(0, ID_FIELD)
     keys, inputs = ["recording_id", "channel", "label"], (*steps.inputs(), *recordings.paths)
     units, map_rows, warnings = set[tuple[str, str]](), set[str](), list[str]()
     with (

@@ -56,7 +56,10 @@ class Archive:
 
     @property
     def failed(self) -> dict[str, str]:
-        """The reason for each file that was found unreadable and is left out; none in a lake."""
+        """The reason for each file that was found unreadable and is left out; none in a lake.
+
+        The key is its id, or its path if it has no id of its own.
+        """
         return dict(self._recordings().failed)
 
     def __len__(self) -> int:
@@ -96,9 +99,11 @@ class Archive:
 
     def _work(
         self, recordings: RecordingSet, ids: Ids | None, options: StepOptions
-    ) -> tuple[list[str], Steps]:
-        """The ids that an analysis runs on, and its transforms."""
-        steps, chosen = Steps(options), self._chosen(ids, recordings.ids)
+    ) -> tuple[list[str], dict[str, str], Steps]:
+        """The ids that an analysis runs on, why others are left out, and its transforms."""
+        steps, named = Steps(options), self._chosen(ids, [*recordings.ids, *recordings.failed])
+        left_out = {id: recordings.failed[id] for id in named if id in recordings.failed}
+        chosen = [id for id in named if id not in left_out]
         steps.warn_of_ignored(self._name)
         if steps.patterns and isinstance(recordings, FileSet):
             found = recordings.companions(chosen, steps)
@@ -108,7 +113,7 @@ class Archive:
                 f"{self._name}: the results keep the ids as they are. If those tell who was "
                 "recorded, use a lake made by `convert --anonymize`, which gives pseudonyms."
             )
-        return chosen, steps
+        return chosen, left_out, steps
 
     def sql(
         self, query: str, parameters: Any = None, *, tables: Mapping[str, Any] | None = None
@@ -157,9 +162,11 @@ class Archive:
         """
         rule, recordings = class_rule(classes, min_overlap, background), self._recordings()
         wanted = feature_set(epoch, step, labels, bands, functions, rule)
-        chosen, transforms = self._work(recordings, ids, steps)
+        chosen, left_out, transforms = self._work(recordings, ids, steps)
         run = Runner(jobs, executor, progress)
-        return write_features(recordings, chosen, target, wanted, transforms, overwrite, run)
+        return write_features(
+            recordings, chosen, left_out, target, wanted, transforms, overwrite, run
+        )
 
     def epochs(
         self,
@@ -227,11 +234,8 @@ class Archive:
             values=values,
         )
         recordings, run = self._recordings(), Runner(jobs, executor, progress)
-        chosen, transforms = self._work(recordings, ids, steps)
+        chosen, left_out, transforms = self._work(recordings, ids, steps)
         transforms.check_companions_fit(len(chosen))
-        return Epochs(gathering.of_many(recordings, chosen, transforms, options, run), batch_size)
-
-
-def recordings_of(archive: Archive) -> RecordingSet:
-    """For the package's own sinks."""
-    return archive._recordings()
+        return Epochs(
+            gathering.of_many(recordings, chosen, left_out, transforms, options, run), batch_size
+        )

@@ -92,7 +92,7 @@ def _describe(
 
 
 class FileSet(RecordingSet):
-    """The headers are read at once. `failed` has the reason for each source that is left out."""
+    """The headers are read at once. A source that fails and has no id is listed by its path."""
 
     def __init__(
         self, name: str, entries: Sequence[FoundSource], steps: Steps, run: Runner
@@ -102,10 +102,13 @@ class FileSet(RecordingSet):
         self._openers: dict[str, _Opener] = {}
         taken: dict[str, FoundSource] = {}
         for entry in entries:
-            if entry.problem or not entry.id:
+            if not entry.id:
                 self._fail(entry, entry.problem or f"{entry.shown} has no name to take an id from.")
             elif (other := taken.setdefault(entry.id.casefold(), entry)) is not entry:
-                self._fail(entry, f"its id {entry.id!r} is also that of {other.shown}.")
+                clash = f"its id {entry.id!r} is also that of {other.shown}."
+                self._fail(entry._replace(id=None), clash)
+            elif entry.problem:
+                self._fail(entry, entry.problem)
             else:
                 self._openers[entry.id] = _Opener(entry, steps)
         places = (opener.entry.source for opener in self._openers.values())
@@ -126,12 +129,10 @@ class FileSet(RecordingSet):
         self.ids = sorted(self._openers)
 
     def _fail(self, entry: FoundSource, reason: str) -> None:
-        if entry.shown not in self.failed:
-            self.failed[entry.shown] = (
-                reason if entry.shown in reason else f"{entry.shown}: {reason}"
-            )
+        if (key := entry.id or entry.shown) not in self.failed:
+            self.failed[key] = reason if entry.shown in reason else f"{entry.shown}: {reason}"
             if len(self.failed) <= _WARNINGS:
-                warn(f"Left out: {self.failed[entry.shown]}")
+                warn(f"Left out: {self.failed[key]}")
             elif len(self.failed) == _WARNINGS + 1:
                 warn("More files are left out. `edf2arrow validate` lists all.")
 

@@ -53,7 +53,7 @@ def epochs(
 
     LAKE may also be a recording, or a folder or glob of them. A rerun goes on where one ended.
     """
-    recordings = open_many(lake, options)
+    recordings = open_many(lake, options, id)
     steps, opened = shared.take_steps(options), Archive(recordings.name, lambda: recordings)
     with shared.cluster(scheduler) as client:
         running = {

@@ -58,7 +58,7 @@ def features(
 
     LAKE may also be a recording, or a folder or glob of them.
     """
-    recordings = open_many(lake, options)
+    recordings = open_many(lake, options, id)
     steps, opened = shared.take_steps(options), Archive(recordings.name, lambda: recordings)
     with shared.cluster(scheduler) as client:
         report = opened.features(

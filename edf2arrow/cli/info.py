@@ -145,7 +145,7 @@ def _show_many(name: str, found: Json) -> None:
     examples=["night.edf --stats", "lake --id night --json", "recordings"],
 )
 @click.argument("source")
-@shared.text("--id", "ID", "SOURCE is a lake; show this recording.")
+@shared.text("--id", "ID", "SOURCE is a lake or a folder; show this recording.")
 @shared.flag("--stats", "Read the samples, for each channel's min, mean and max.")
 @shared.reading
 @shared.as_json

@@ -26,7 +26,9 @@ _PICTURES = ("png", "svg", "pdf")
 )
 @click.argument("source")
 @click.argument("out")
-@shared.under(Heading.SOURCES, text("--id", "ID", "SOURCE is a lake; draw this recording."))
+@shared.under(
+    Heading.SOURCES, text("--id", "ID", "SOURCE is a lake or a folder; draw this recording.")
+)
 @shared.reading
 @shared.start_time
 @shared.shaping

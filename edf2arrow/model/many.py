@@ -38,7 +38,7 @@ class RecordingSet(ABC):
     name: str
     # Sorted.
     ids: list[str]
-    # The reason for each source that is left out.
+    # The reason for each source that is left out, by id, or by path if it has none.
     failed: Mapping[str, str] = {}
     # Whether signal tables have a row for each sample, and not a column for each signal.
     is_long = False

@@ -183,8 +183,7 @@ def test_a_lake_names_the_options_for_files_that_it_ignores(cli, source, words):
     lake_of(source, "lake")
     command, *rest = *words, "--encoding", "cp1251", "--force"
     assert cli(command, "lake", *rest).stderr.count("ignored --encoding, --force.") == 1
-    if "--id" not in words:
-        assert "ignored" not in cli(command, source, *rest).stderr
+    assert "ignored" not in cli(command, source, *rest).stderr
 
 
 def test_the_encoding_of_a_channel_map_is_not_ignored(cli, source):
@@ -197,3 +196,34 @@ def test_the_encoding_of_a_channel_map_is_not_ignored(cli, source):
     with pytest.warns(ea.Edf2ArrowWarning, match="ignored --force, --stage-codes"):
         lake.epochs(1, group=100, force=True, stage_codes="rk")
     assert "`convert`" in cli("sql", "lake", "select 1", "--annotations", "a.csv", status=2).stderr
+
+
+def test_an_id_chooses_one_file_of_a_folder_and_no_other_is_read(cli, folder):
+    (folder / "page.edf").write_text("<html>")
+    (folder / "metadata").mkdir()
+    shown = cli("info", folder, "--id", "sub__c", "--json").stdout
+    assert shown == cli("info", folder / "sub/c.EDF", "--json").stdout
+    for words in (
+        ["plot", "b.png"],
+        ["features", "f.parquet", "--epoch", 1],
+        ["epochs", "out", "--epoch", 1, "--group", "100hz"],
+    ):
+        assert not cli(words[0], folder, *words[1:], "--id", "b").stderr
+        assert (
+            "Did you mean 'sub__c'"
+            in cli(words[0], folder, *words[1:], "--id", "sub_c", status=1).stderr
+        )
+    words = ["features", folder, "g.parquet", "--epoch", 1, "--id", "b", "--id", "page", "--json"]
+    assert list(json.loads(cli(*words, status=1).stdout)["failed"]) == ["page"]
+    assert "is not a lake" in cli("info", "nowhere", "--id", "b", status=1).stderr
+
+
+def test_failures_are_listed_by_id_and_only_those_asked_for(folder):
+    (folder / "page.edf").write_text("<html>")
+    (folder / "b.edf").write_bytes(night())
+    with pytest.warns(ea.Edf2ArrowWarning, match="Left out"):
+        archive = ea.open_archive(folder)
+    assert archive.failed.keys() == {"page", str(folder / "b.edf")}
+    assert archive.epochs(1, group=100).failed == archive.failed
+    assert list(archive.epochs(1, group=100, ids=["b", "page"]).failed) == ["page"]
+    assert archive.features("f.parquet", 1, ids="b").ok

@@ -77,7 +77,7 @@ class Epochs:
 
     @property
     def failed(self) -> dict[str, str]:
-        """The reason for each recording that was left out."""
+        """The reason for each recording that was left out, by id as in `Archive.failed`."""
         return dict(self._parts.failed)
 
     def _numbers(self, indexes: Numbers | None = None) -> Numbers:

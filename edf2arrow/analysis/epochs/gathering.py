@@ -151,7 +151,12 @@ def _described(steps: Steps) -> Json:
 
 
 def of_many(
-    recordings: RecordingSet, ids: Sequence[str], steps: Steps, options: EpochOptions, run: Runner
+    recordings: RecordingSet,
+    ids: Sequence[str],
+    left_out: Mapping[str, str],
+    steps: Steps,
+    options: EpochOptions,
+    run: Runner,
 ) -> Parts:
     """A recording that fails, or has another shape, is warned of and left out."""
     shares = [ids[first : first + _STEP] for first in range(0, len(ids), _STEP)]
@@ -171,7 +176,7 @@ def of_many(
         planned |= {id: each for id, each in found.items() if not isinstance(each, str)}
         failed |= {id: each for id, each in found.items() if isinstance(each, str)}
     if not planned:
-        first = next(iter(failed.values()), "There is none.")
+        first = next(iter((failed or left_out).values()), "There is none.")
         raise OptionError(f"No recording of {recordings.name} gives an epoch. {first}")
     shape = _common_shape([each.part.shape for each in planned.values()], steps)
     for id, each in list(planned.items()):
@@ -195,6 +200,6 @@ def of_many(
         shape,
         [each.part for each in kept],
         made,
-        {**recordings.failed, **failed},
+        {**left_out, **failed},
         recordings.is_in_process,
     )
