@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -20,23 +21,23 @@ def from_numpy(values: NDArray[Any], valid: Mask = None, kind: pa.DataType = Non
     return pa.Array.from_buffers(kind or pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
-def _strings(encoded: bytes, sizes: NDArray[Any], valid: Mask) -> pa.Array:
-    offsets = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int32)
+def _strings(encoded: bytes, offsets: NDArray[np.int32], valid: Mask) -> pa.Array:
     buffers = [_validity(valid), pa.py_buffer(offsets), pa.py_buffer(encoded)]
-    return pa.Array.from_buffers(pa.string(), len(sizes), buffers)
+    return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
 
 
 def repeated(text: str, count: int) -> pa.Array:
     encoded = text.encode()
-    return _strings(encoded * count, np.full(count, len(encoded)), None)
+    return _strings(encoded * count, np.arange(count + 1, dtype=np.int32) * len(encoded), None)
 
 
 def from_list(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
     valid = np.array([value is not None for value in values], bool) if None in values else None
-    if kind == pa.string():
+    if pa.types.is_string(kind):
         parts = [(value or "").encode(errors="backslashreplace") for value in values]
-        return _strings(b"".join(parts), np.fromiter(map(len, parts), np.int64), valid)
-    if kind == pa.date32():
+        offsets = np.fromiter(accumulate(map(len, parts), initial=0), np.int32)
+        return _strings(b"".join(parts), offsets, valid)
+    if pa.types.is_date32(kind):
         days = [(value - dt.date(1970, 1, 1)).days if value else 0 for value in values]
         return from_numpy(np.array(days, np.int32), valid, kind)
     if pa.types.is_timestamp(kind):
@@ -46,7 +47,7 @@ def from_list(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
 
 
 def table(columns: Mapping[str, Sequence[Any]], schema: pa.Schema) -> pa.Table:
-    arrays = [from_list(columns[field.name], field.type) for field in schema]
+    arrays = list(map(from_list, map(columns.__getitem__, schema.names), schema.types))
     return pa.Table.from_batches([pa.RecordBatch.from_arrays(arrays, schema=schema)])
 
 

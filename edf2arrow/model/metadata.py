@@ -23,7 +23,8 @@ def to_json(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, Fraction):
-        return str(value) if 10**40 % value.denominator else plain(to_decimal(value))
+        whole_or_endless = value.denominator == 1 or 10**40 % value.denominator
+        return str(value) if whole_or_endless else plain(to_decimal(value))
     if isinstance(value, dt.date | dt.time):
         return value.isoformat()
     if isinstance(value, Mapping):

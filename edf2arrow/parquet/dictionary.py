@@ -32,8 +32,8 @@ def build_dictionary(column: Coded, low: int, high: int) -> Dictionary | None:
     codes, span = column.codes, high - low + 1
     if span <= min(len(codes) // 8, _MAX_ENTRIES):
         # Sixteen bits wrap around, and so give the right difference for any signed codes.
-        short = codes.view(np.uint16) if codes.itemsize == 2 else codes
-        indexes = np.subtract(short, np.uint16(low & 0xFFFF), dtype=np.uint16, casting="unsafe")
+        indexes = codes.astype(np.uint16)
+        indexes -= np.uint16(low & 0xFFFF)
         return Dictionary(column.decode(np.arange(low, high + 1)), indexes)
     if span > min(len(codes) * 16, _MAX_SPAN):
         return None

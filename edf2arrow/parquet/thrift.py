@@ -4,6 +4,7 @@ Thrift libraries need classes generated from all of parquet.thrift; these few li
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 I8, I32, I64, BINARY, LIST, STRUCT = 3, 5, 6, 8, 9, 12
 
@@ -11,6 +12,8 @@ I8, I32, I64, BINARY, LIST, STRUCT = 3, 5, 6, 8, 9, 12
 Value = tuple[int, bytes]
 
 
+# Most numbers in a file are small, and come again and again.
+@lru_cache(1 << 12)
 def varint(number: int) -> bytes:
     encoded = bytearray()
     while number > 0x7F:

@@ -6,7 +6,7 @@ from edf2arrow.parquet.columns import Array
 
 # Entropy coding takes half of all the time, so it must save this share of a long chunk.
 _MIN_SAVING = 0.1
-_WINDOWS, _WINDOW_BYTES = 32, 256
+_WINDOWS, _WINDOW_BYTES = 32, 128
 
 
 def sample(values: Array) -> Array | None:
@@ -14,7 +14,7 @@ def sample(values: Array) -> Array | None:
 
     Their spread shows flat stretches, and their length shows values that are held.
     """
-    if values.nbytes < 8 * _WINDOWS * _WINDOW_BYTES:
+    if values.nbytes < 16 * _WINDOWS * _WINDOW_BYTES:
         return None
     rows = values[: len(values) // _WINDOWS * _WINDOWS].reshape(_WINDOWS, -1)
     return rows[:, : _WINDOW_BYTES // values.itemsize].ravel()

@@ -10,6 +10,8 @@ import pyarrow as pa
 
 from edf2arrow.edf.calibration import Samples, is_digital
 
+_as_json = json.JSONEncoder(default=str).encode
+
 
 def of_samples(samples: Samples) -> int:
     """Of digital samples as they are, or of other values as float64.
@@ -34,5 +36,5 @@ def of_table(table: pa.Table) -> str:
     for column in table.columns:
         for start in range(0, len(column), 1 << 16):
             values = column.slice(start, 1 << 16).to_pylist()
-            digest.update(json.dumps(values, default=str).encode())
+            digest.update(_as_json(values).encode())
     return digest.hexdigest()[:16]

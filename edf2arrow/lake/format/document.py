@@ -123,8 +123,7 @@ def _checksum(content: Json) -> str:
 def new_document(content: Json) -> Document:
     """With its checksum. The text has a line for each key, and for each item of its list."""
 
-    def text(value: object) -> str:
-        return json.dumps(value, ensure_ascii=False, allow_nan=False)
+    text = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
     def lines(value: object) -> str:
         if isinstance(value, list) and value:

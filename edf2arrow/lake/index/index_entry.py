@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -65,6 +65,25 @@ class IndexEntry:
     states: Mapping[str, FileState]
     signal_schemas: Mapping[str, bytes]
     tables: Mapping[str, pa.Table]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickling tables column by column takes twenty times as long.
+        batches = {
+            name: [batch.serialize().to_pybytes() for batch in table.to_batches()]
+            for name, table in self.tables.items()
+        }
+        return _unpickled, (self.id, self.facts, self.states, self.signal_schemas, batches)
+
+
+def _unpickled(*fields: Any) -> IndexEntry:
+    id, facts, states, signal_schemas, batches = fields
+    tables = {
+        name: pa.Table.from_batches(
+            [pa.ipc.read_record_batch(each, COPIED[name]) for each in serialised], COPIED[name]
+        )
+        for name, serialised in batches.items()
+    }
+    return IndexEntry(id, facts, states, signal_schemas, tables)
 
 
 def folder_of(path: str) -> str:

@@ -18,8 +18,8 @@ _VERSION_5, _RECORD_BATCH = struct.pack("<h", 4), b"\3"
 _CODECS = {"lz4": b"\0", "zstd": b"\1"}
 # In place of a buffer's length before compression.
 _NOT_COMPRESSED = struct.pack("<q", -1)
-# Floats lose a tenth through their exponents alone, and that takes longer than all other work.
-_MIN_SAVING = 0.15
+# Any floats lose up to a fifth through their exponents, which takes longer than all other work.
+_MIN_SAVING = 0.25
 
 Pieces = list[bytes | memoryview]
 

@@ -17,6 +17,7 @@ from edf2arrow.version import __version__
 
 # A column that is ready to be written.
 Encoded: TypeAlias = chunks.Chunk | feather_file.Buffers | pa.Array
+_FEW_ROWS = 300
 
 
 def _as_array(column: Column, kind: pa.DataType) -> pa.Array:
@@ -116,11 +117,19 @@ class _ArrowWriter(TableWriter):
 
 
 def write_small_table(file: IO[bytes], table: pa.Table, settings: Settings) -> None:
-    """In a compact lake it goes without what would outweigh its rows."""
-    bare = {"use_dictionary": False, "write_statistics": False, "store_schema": False}
-    writer = _ArrowWriter(file, table.schema, settings, **(bare if settings.compact else {}))
+    """Without what would outweigh a few rows. Parquet's own types say all that its schema does."""
+    content = pa.BufferOutputStream()
+    writer = _ArrowWriter(
+        content,
+        table.schema,
+        settings,
+        use_dictionary=len(table) > _FEW_ROWS,
+        write_statistics=not settings.compact,
+        store_schema=False,
+    )
     with closing(writer):
         writer.write(table.columns)
+    file.write(content.getvalue())
 
 
 def signal_writer(file: IO[bytes], schema: pa.Schema, settings: Settings) -> TableWriter:
