@@ -25,6 +25,9 @@ from edf2arrow.sinks.arrow.batches import GroupTable, group_blocks
 # A row group ends at the first of these. Longer ones spread their dictionaries over more rows;
 # shorter ones take less memory, and let a time filter skip more.
 MAX_ROWS, MAX_SAMPLES, MAX_SECONDS = 1 << 18, 9_000_000, 1800
+# Once it has freed so much in one piece, glibc reuses memory up to this size, and does not fetch
+# it anew from the kernel, page by page. It does so for nothing larger.
+_BLOCK_BYTES = 32_000_000
 # DataFusion refuses a Parquet file with more.
 MAX_ROW_GROUPS = 32_767
 
@@ -220,7 +223,8 @@ def _block_records(feed: Feed, writers: Sequence[GroupWriter]) -> Position:
     counts = [signal.samples_per_record for signal in feed.sampled]
     # Memory goes by the widest form that a sample takes, which is a float's unless it stays coded.
     coded = feed.provenance.all_digital and writers[0].file.keeps_codes
-    samples = MAX_SAMPLES * 2 // feed.header.digital_dtype.itemsize if coded else MAX_SAMPLES // 3
+    fitting = min(MAX_SAMPLES, _BLOCK_BYTES // feed.header.digital_dtype.itemsize)
+    samples = fitting if coded else MAX_SAMPLES // 3
     records = min(Fraction(MAX_ROWS, max(counts)), Fraction(samples, sum(counts)))
     if feed.header.record_duration:
         records = min(records, MAX_SECONDS / feed.header.record_duration)
@@ -230,6 +234,7 @@ def _block_records(feed: Feed, writers: Sequence[GroupWriter]) -> Position:
 def write_signals(
     feed: Feed, writers: Sequence[GroupWriter], threads: int, progress: Callable[[float], None]
 ) -> None:
+    np.empty(_BLOCK_BYTES, np.uint8)  # freed at once, for the reason given there
     groups, done = [writer.group for writer in writers], 0
     total = sum(feed.timeline.sample_count(g.samples_per_record) * len(g.signals) for g in groups)
 
