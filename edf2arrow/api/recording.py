@@ -28,7 +28,6 @@ from edf2arrow.transforms import (
     unit_conversion,
 )
 from edf2arrow.transforms.added_signals import WithSignals
-from edf2arrow.transforms.anonymize.anonymous import Anonymous
 from edf2arrow.transforms.record_length import Remainder, WithRecordDuration
 
 if TYPE_CHECKING:
@@ -397,6 +396,8 @@ class Recording:
 
         keep: Which of "age", "sex" and "time" (of day) to spare. By default none.
         """
+        from edf2arrow.transforms.anonymize.anonymous import Anonymous
+
         return Recording(Anonymous(self._feed, keep))
 
     def with_record_duration(

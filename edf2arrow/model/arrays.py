@@ -55,6 +55,11 @@ def table_of_rows(rows: Sequence[Mapping[str, Any]], schema: pa.Schema) -> pa.Ta
     return table({name: [row[name] for row in rows] for name in schema.names}, schema)
 
 
+def is_numeric(kind: pa.DataType) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    return any(test(kind) for test in tests) or pa.types.is_null(kind)
+
+
 def to_numpy(column: pa.Array | pa.ChunkedArray) -> NDArray[Any]:
     """A numeric column. With nulls it comes as floats, with NaN in their place."""
     kind = column.type

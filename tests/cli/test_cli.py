@@ -145,7 +145,15 @@ def test_start_up_stays_lean(source, arguments, spared):
     )
     imported = {line.rpartition("| ")[2].strip() for line in result.stderr.splitlines()}
     assert "numpy" in imported
-    assert not imported & {spared, "pandas", "polars", "scipy", "duckdb", "matplotlib"}
+    assert not imported & {
+        spared,
+        "pyarrow.compute",
+        "pandas",
+        "polars",
+        "scipy",
+        "duckdb",
+        "matplotlib",
+    }
 
 
 def test_a_missing_extra_says_how_to_install_it(cli, source, monkeypatch):

@@ -17,9 +17,9 @@ from edf2arrow.analysis.sql.relations import (
     union,
 )
 from edf2arrow.analysis.sql.stages_view import stage_rows
+from edf2arrow.model.arrays import is_numeric
 from edf2arrow.model.many import RecordingSet, TableParts, names_a_signal
 from edf2arrow.model.naming import OWN_COLUMNS
-from edf2arrow.sources.tables.table_feed import is_numeric
 
 CATALOGUE_VIEWS = ("annotations", "channels", "segments", "recordings", "stages", "findings")
 _NO_SAMPLES = (

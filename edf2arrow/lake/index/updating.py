@@ -27,7 +27,8 @@ _PAGE = 1000
 
 
 def _annotation_counts(rows: pa.Table) -> list[int]:
-    return list(rows["annotations"].combine_chunks().value_lengths().to_pylist())
+    offsets = (arrays.to_numpy(chunk.offsets) for chunk in rows["annotations"].chunks)
+    return [count for each in offsets for count in np.diff(each).tolist()]
 
 
 def _is_full(recordings: int, annotations: int) -> bool:
@@ -51,10 +52,11 @@ def _write(store: Store, name: str, rows: pa.Table) -> None:
     if not len(rows):
         store.delete(f"{INDEX}/{name}")
         return
+    # Sorting imports pyarrow.compute, which takes longer than converting a small recording.
+    if (ids := rows["recording_id"].to_pylist()) != sorted(ids):
+        rows = rows.sort_by("recording_id")
     sink = pa.BufferOutputStream()
-    parquet.write_table(
-        rows.sort_by("recording_id"), sink, compression="zstd", write_page_checksum=True
-    )
+    parquet.write_table(rows, sink, compression="zstd", write_page_checksum=True)
     store.put(f"{INDEX}/{name}", sink.getvalue().to_pybytes())
 
 

@@ -23,7 +23,6 @@ from edf2arrow.sources.edf_file import EdfOriginal
 from edf2arrow.storage.lake_folders import METADATA
 from edf2arrow.storage.locations import FileState, Location
 from edf2arrow.storage.stores import Store
-from edf2arrow.transforms.anonymize.anonymous import Anonymous, scrubbed
 from edf2arrow.transforms.steps import Steps
 
 SKIPPED = "already in the lake, from the same source and options"
@@ -49,6 +48,14 @@ def check_fits(store: Store, head: Head | None, settings: Settings) -> None:
             f"{store.name} is a {head.format} lake in the {head.layout} layout, and a lake has one "
             "format and layout. Leave --format and --layout out, or name another lake."
         )
+
+
+def _with_scrubbed_words(outcome: Outcome, feed: Feed) -> Outcome:
+    from edf2arrow.transforms.anonymize.anonymous import scrubbed
+
+    if not (changed := scrubbed(feed)):
+        return outcome
+    return replace(outcome, notes=[*outcome.notes, changed.summary], scrubbed_words=changed.words)
 
 
 class JobResult(NamedTuple):
@@ -185,6 +192,15 @@ class ConversionJob:
         }
         return new_entry(document, states, written.signal_schemas, written.small_tables)
 
+    def _check_id_is_anonymous(self, opened: Feed) -> None:
+        from edf2arrow.transforms.anonymize.anonymous import Anonymous
+
+        if Anonymous(opened, ()).scrub(self.id) != self.id:
+            raise OptionError(
+                f"{self.entry.shown}: the id {self.id!r} holds a word from its header. Choose "
+                "another."
+            )
+
     def _convert(
         self,
         stage: staging.Stage,
@@ -193,12 +209,8 @@ class ConversionJob:
         threads: int,
         progress: Progress,
     ) -> JobResult:
-        anonymous = "anonymize" in self.steps.given
-        if self.entry.named and anonymous and Anonymous(opened, ()).scrub(self.id) != self.id:
-            raise OptionError(
-                f"{self.entry.shown}: the id {self.id!r} holds a word from its header. Choose "
-                "another."
-            )
+        if self.entry.named and "anonymize" in self.steps.given:
+            self._check_id_is_anonymous(opened)
         feed, original = self.steps.apply(opened, self.entry.companions), opened.provenance.original
         try:
             written = write_recording(feed, original, stage, self.settings, threads, progress)
@@ -222,9 +234,8 @@ class ConversionJob:
                 self.store, documents.head(self.store, other.removesuffix(".json")), self.settings
             )
         stage.commit(document, old)
-        if changed := scrubbed(feed):
-            notes = [*outcome.notes, changed.summary]
-            outcome = replace(outcome, notes=notes, scrubbed_words=changed.words)
+        if any(step.startswith("anonymize") for step in feed.provenance.history):
+            outcome = _with_scrubbed_words(outcome, feed)
         map_rows = frozenset(self.steps.map_rows(opened.header))
         return JobResult(outcome, self._index_entry(document, written), map_rows)
 

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from edf2arrow.errors import LakeError
 from edf2arrow.lake.format import layout
 from edf2arrow.model import arrays
+from edf2arrow.model.arrays import is_numeric
 from edf2arrow.model.many import ID_FIELD, names_a_signal
 from edf2arrow.model.naming import OWN_COLUMNS, RateGroup
 from edf2arrow.model.timeline import Timeline
 from edf2arrow.sinks.arrow import catalogue
 from edf2arrow.sources.tables.rows import FeatherRows, ParquetRows, PartReader, Rows, spool
-from edf2arrow.sources.tables.table_feed import is_numeric
 from edf2arrow.storage.locations import Location
 from edf2arrow.storage.stores import Store
 

@@ -15,6 +15,7 @@ from edf2arrow.edf.numbers import to_decimal
 from edf2arrow.edf.units import normal_unit
 from edf2arrow.errors import TableError
 from edf2arrow.model import arrays, clock, header_options
+from edf2arrow.model.arrays import is_numeric
 from edf2arrow.model.feed import Cursor, Feed
 from edf2arrow.model.given_annotations import PADDING
 from edf2arrow.model.naming import column_names
@@ -35,11 +36,6 @@ from edf2arrow.sources.tables.time_axis import (
 from edf2arrow.sources.tables.time_column import Stretch
 
 _EPOCH = dt.datetime(1970, 1, 1)
-
-
-def is_numeric(kind: pa.DataType) -> bool:
-    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    return any(test(kind) for test in tests) or pa.types.is_null(kind)
 
 
 class SignalTable:
