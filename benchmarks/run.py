@@ -1,11 +1,13 @@
 """Time edf2arrow beside its peers, and print the figures as Markdown. Linux only.
 
-    python benchmarks/run.py [--chart docs/speed.png] [--real FILE] [CASE...]
+    python benchmarks/run.py [--chart docs/speed.png] [CASE...] [--real FILE...]
 
 Routes take turns, so that a busy machine slows all alike. Trust only ratios from one run.
 """
 
 import argparse
+import gzip
+import json
 import os
 import shutil
 import statistics
@@ -22,6 +24,17 @@ HERE = Path(__file__).parent
 # Installed packages come compiled; a checkout must be allowed to catch up.
 ENVIRONMENT = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 PEERS = ["edfarray", "edfio", "pyedflib", "mne"]
+SMALLEST = ["--values", "digital", "--compact"]
+OPTIONS = [
+    "",
+    "--values digital",
+    "--compact",
+    " ".join(SMALLEST),
+    "--writer pyarrow",
+    "--compression none",
+    "--format feather",
+    "--layout long",
+]
 
 
 class Figures(NamedTuple):
@@ -52,10 +65,14 @@ def ours(*arguments):
     return ["-m", "edf2arrow", *arguments]
 
 
+def named(options):
+    return f"`{options}`" if options else "no option"
+
+
 class Bench:
     def __init__(self, options, scratch):
         self.inputs, self.real, self.repeats = options.inputs, options.real, options.repeats
-        self.counts = options.counts
+        self.counts, self.baseline = options.counts, options.baseline
         self.out, self.lake, self.charted = scratch / "out", scratch / "lake", {}
 
     def route(self, job, name, source):
@@ -102,23 +119,43 @@ class Bench:
         self._to_parquet("The night to Parquet", self.inputs / "night.edf")
 
     def case_bdf(self):
-        self._to_parquet("The BDF file to Parquet", self.inputs / "dense.bdf")
+        self._to_parquet("The BDF file to Parquet", self.inputs / "eeg.bdf")
+
+    def case_holter(self):
+        source = self.inputs / "holter.edf"
+        routes = ["edfarray + polars", "edfarray + polars, level 1", "edfarray + pyarrow"]
+        commands = {"edf2arrow": ours("convert", source, self.out)}
+        commands |= {name: self.route("parquet", name, source) for name in routes}
+        commands["`--values digital --compact`"] = ours("convert", source, self.out, *SMALLEST)
+        self.compare("The Holter ECG to Parquet", commands, source)
 
     def case_options(self):
-        options = [
-            "",
-            "--values digital",
-            "--writer pyarrow",
-            "--compression none",
-            "--format feather",
-            "--layout long",
-        ]
-        for source in filter(None, [self.inputs / "night.edf", self.real]):
-            commands = {
-                f"`convert {o}`".replace(" `", "`"): ours("convert", source, self.out, *o.split())
-                for o in options
-            }
-            self.compare(f"Options, on {source.name}", commands, source)
+        source = self.inputs / "night.edf"
+        commands = {named(o): ours("convert", source, self.out, *o.split()) for o in OPTIONS}
+        self.compare("Options, on the night", commands, source)
+
+    def case_sizes(self):
+        """Each lake holds all the files, so that they share an index as in an archive."""
+        if not self.real:
+            return print("\nThe case `sizes` needs --real.")
+        sources = [file.stat().st_size for file in self.real]
+        zipped = [len(gzip.compress(file.read_bytes(), 6)) for file in self.real]
+        print(f"\n### Sizes of {len(sources)} real recordings, {sum(sources) / 1e6:.3g} MB\n")
+        print("| route | of the sources | of gzip | signal tables, of gzip | by file, of gzip |")
+        print(f"|---|--:|--:|--:|--:|\n| `gzip -6` | {sum(zipped) / sum(sources):.2f} | 1.00 | | |")
+        for options in OPTIONS:
+            run_once(ours("convert", *self.real, self.out, *options.split(), "--log", self.lake))
+            lines = map(json.loads, self.lake.read_text().splitlines())
+            sizes = {line["source"]: line["size"] for line in lines}
+            each = [sizes[str(file)] / size for file, size in zip(self.real, zipped, strict=True)]
+            whole, signals = size_of(self.out), size_of(self.out / "signals")
+            print(
+                f"| {named(options)} | {whole / sum(sources):.2f} | {whole / sum(zipped):.2f} | "
+                f"{signals / sum(zipped):.2f} | {min(each):.2f} to {max(each):.2f} |",
+                flush=True,
+            )
+            self.clear(self.out)
+            self.clear(self.lake)
 
     def case_memory(self):
         commands = {
@@ -140,6 +177,7 @@ class Bench:
             self.fill_lake(source)
             commands = {
                 "`convert`": ours("convert", source, self.out),
+                "`convert --compact`": ours("convert", source, self.out, *SMALLEST),
                 "`rebuild`": ours("rebuild", self.lake, name, self.out),
                 "`verify`": ours("verify", self.lake),
             }
@@ -206,7 +244,13 @@ class Bench:
 
     def case_many(self):
         source = self.inputs / "many"
-        self.compare("2,000 small recordings", {"ingestion": ours("convert", source, self.out)})
+        commands = {"edf2arrow": ours("convert", source, self.out)}
+        if self.baseline:
+            start = (
+                f"import sys; sys.path.insert(0, {str(self.baseline)!r}); import edf2arrow.__main__"
+            )
+            commands["the baseline"] = ["-c", start, "convert", source, self.out]
+        self.compare("2,000 small recordings", commands, source)
 
     def case_scale(self):
         """Each lake is made once, and then asked in turns with the others."""
@@ -263,10 +307,11 @@ def main():
         "--inputs",
         type=Path,
         default=Path(tempfile.gettempdir()) / "edf2arrow-inputs",
-        help="takes 6.2 GB",
+        help="takes 6.5 GB",
     )
     parser.add_argument("--scratch", default="/dev/shm", help="takes 9 GB")
-    parser.add_argument("--real", type=Path, help="a real recording, for the sizes of its lakes")
+    parser.add_argument("--real", type=Path, nargs="+", help="recordings for the case `sizes`")
+    parser.add_argument("--baseline", type=Path, help="a checkout to compare in the case `many`")
     parser.add_argument(
         "--counts",
         type=int,
