@@ -305,6 +305,10 @@ def test_a_mutated_file_gives_a_result_or_one_of_our_errors(sample, splices, kep
         place = int(share * len(content)) // 8 * 8
         content[place : place + (len(added) if in_place else removed)] = added
     content = bytes(content if kept is None else content[: int(kept * len(content))])
+    if content.startswith(b"\x1f\x8b"):
+        with pytest.raises(ea.SourceError, match="gzip"):
+            ea.open(content)
+        return
     faults = {finding.code for finding in ea.validate(content)}
     try:
         recording = ea.open(content)
