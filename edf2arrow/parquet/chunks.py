@@ -13,6 +13,7 @@ from zlib_ng.zlib_ng import crc32
 
 from edf2arrow.parquet import delta, dictionary, pages, trials
 from edf2arrow.parquet.columns import Array, Coded, Column, Plain, Runs
+from edf2arrow.parquet.dictionary import Dictionary
 from edf2arrow.parquet.pages import RLE, Page
 from edf2arrow.parquet.thrift import Value, binary, i32, i64, struct
 
@@ -90,9 +91,12 @@ def _chunk(
     return Chunk(parts, rows, size, plain_size, dictionary_size, encodings, compression, statistics)
 
 
-def _quick(column: Plain | dictionary.Dictionary, compression: str) -> tuple[list[Page], bool]:
-    """The pages that are good without trying others, and whether to compress them."""
-    codec = _codec(compression)
+def _quick(column: Plain | Dictionary, compression: str) -> tuple[list[Page], str]:
+    """The pages that are good without trying others, and their compression.
+
+    Only zstd, the default, is left out where it would save little. Another codec was asked for.
+    """
+    on_trial = compression == "zstd"
     if isinstance(column, Plain):
         is_integer = column.values.dtype.kind == "i"
         encoded = (
@@ -100,20 +104,18 @@ def _quick(column: Plain | dictionary.Dictionary, compression: str) -> tuple[lis
         )
     elif compression not in _ENTROPY_CODED or column.width in (8, 16):
         encoded = pages.dictionary_pages(column, column.width)
+    elif on_trial and not trials.balancing_pays(column):
+        return pages.dictionary_pages(column, column.width), "none"
+    elif balanced := dictionary.balanced(column):
+        return pages.dictionary_pages(balanced, 16), compression
     else:
-        trial = trials.sample(column.indexes)
-        if trial is not None and not trials.pays(
-            codec, dictionary.balance_bytes(trial, column.bits), len(trial) * column.width // 8
-        ):
-            return pages.dictionary_pages(column, column.width), False
-        if balanced := dictionary.balanced(column):
-            return pages.dictionary_pages(balanced, 16), True
-        return pages.dictionary_pages(column, column.width), True
+        return pages.dictionary_pages(column, column.width), compression
     longest = max((piece for page in encoded for piece in page.body), key=len)
-    return encoded, bool(codec) and trials.compresses(codec, np.frombuffer(longest, np.uint8))
+    dense = on_trial and not trials.compresses(np.frombuffer(longest, np.uint8))
+    return encoded, "none" if dense else compression
 
 
-def _alternatives(column: Plain, built: dictionary.Dictionary | None) -> Iterator[list[Page]]:
+def _alternatives(column: Plain, built: Dictionary | None) -> Iterator[list[Page]]:
     if column.values.dtype.kind == "i":
         yield from (pages.delta_pages(column, blocks) for blocks in delta.ALTERNATIVES)
     else:
@@ -161,5 +163,5 @@ def encode(column: Column, compression: str, compact: bool = False) -> Chunk:
         statistics = _statistics(ends, len(values) - len(present))
     if compact:
         return _smallest(_alternatives(column.plain(), built), statistics, compression)
-    encoded, compress = _quick(built or column.plain(), compression)
-    return _chunk(encoded, statistics, compression if compress else "none")
+    encoded, compression = _quick(built or column.plain(), compression)
+    return _chunk(encoded, statistics, compression)

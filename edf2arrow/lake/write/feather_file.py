@@ -41,7 +41,7 @@ def compress(column: pa.Array, codecs: Sequence[pa.Codec], always: bool) -> Buff
         raw = np.frombuffer(buffer, np.uint8)
         if not codecs:
             return [raw.data]
-        if not always and not trials.compresses(codecs[0], raw, _MIN_SAVING):
+        if not always and not trials.compresses(raw, _MIN_SAVING):
             return [_NOT_COMPRESSED, raw.data]
         tried = (codec.compress(buffer, asbytes=True) for codec in codecs)
         return [struct.pack("<q", len(raw)), min(tried, key=len)]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import IO, Any, TypeAlias
 
 import pyarrow as pa
@@ -17,7 +18,8 @@ from edf2arrow.version import __version__
 
 # A column that is ready to be written.
 Encoded: TypeAlias = chunks.Chunk | feather_file.Buffers | pa.Array
-_FEW_ROWS = 300
+# Below these, dictionaries and zstd cost time and save nothing.
+_FEW_ROWS, _FEW_BYTES = 300, 3000
 
 
 def _as_array(column: Column, kind: pa.DataType) -> pa.Array:
@@ -68,7 +70,9 @@ class _FastFeather(TableWriter):
         name, compact = self._settings.compression, self._settings.compact
         levels = [] if name == "none" else dict.fromkeys([None, _level(self._settings)])
         codecs = [pa.Codec(name, level) for level in levels]
-        return feather_file.compress(_as_array(column, kind), codecs, always=compact)
+        return feather_file.compress(
+            _as_array(column, kind), codecs, always=compact or name != "zstd"
+        )
 
     def write(self, encoded: Sequence[Any]) -> None:
         self._writer.add_batch(encoded)
@@ -118,6 +122,9 @@ class _ArrowWriter(TableWriter):
 
 def write_small_table(file: IO[bytes], table: pa.Table, settings: Settings) -> None:
     """Without what would outweigh a few rows. Parquet's own types say all that its schema does."""
+    is_tiny = table.get_total_buffer_size() < _FEW_BYTES
+    if is_tiny and settings.compression == "zstd" and not settings.compact:
+        settings = replace(settings, compression="none")
     content = pa.BufferOutputStream()
     writer = _ArrowWriter(
         content,
