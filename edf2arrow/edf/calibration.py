@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -90,18 +90,29 @@ class Calibration:
 
     def survives(self, dtype: type[np.floating[Any]], sample_bytes: int) -> bool:
         """Whether every storable digital sample can be recovered from its value in `dtype`."""
-        gain, offset = self._floats
-        info = np.finfo(dtype)
-        low, high = storable_range(sample_bytes)
-        if abs(gain) < float(info.tiny) * 2**24:
-            return False
-        if self.log_slope is not None:
-            # The logarithmic form is defined for 16 bits; a BDF copy of it keeps that range.
-            low = storable_range(2)[0] if dtype is np.float64 else low
-            fits = math.log(gain) - low * self.log_slope < math.log(float(info.max))
-            return fits and -low * self.log_slope < 700 and self.log_slope > 4 * float(info.eps)
-        largest = max(abs(gain * low + offset), abs(gain * high + offset))
-        if not largest < float(info.max):
-            return False
-        spacing = float(np.spacing(np.nextafter(dtype(largest), dtype(0))))
-        return spacing + 8 * math.ulp(max(largest, abs(offset))) < abs(gain)
+        return _survives(*self._floats, self.log_slope, np.dtype(dtype), sample_bytes)
+
+
+# Signals mostly repeat each other's scales.
+@lru_cache(256)
+def _survives(
+    gain: float,
+    offset: float,
+    log_slope: float | None,
+    dtype: np.dtype[Any],
+    sample_bytes: int,
+) -> bool:
+    info = np.finfo(dtype)
+    low, high = storable_range(sample_bytes)
+    if abs(gain) < float(info.tiny) * 2**24:
+        return False
+    if log_slope is not None:
+        # The logarithmic form is defined for 16 bits; a BDF copy of it keeps that range.
+        low = storable_range(2)[0] if dtype == np.float64 else low
+        fits = math.log(gain) - low * log_slope < math.log(float(info.max))
+        return fits and -low * log_slope < 700 and log_slope > 4 * float(info.eps)
+    largest = max(abs(gain * low + offset), abs(gain * high + offset))
+    if not largest < float(info.max):
+        return False
+    spacing = float(np.spacing(np.nextafter(dtype.type(largest), dtype.type(0))))
+    return spacing + 8 * math.ulp(max(largest, abs(offset))) < abs(gain)

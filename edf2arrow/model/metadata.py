@@ -16,12 +16,15 @@ from edf2arrow.model.statistics import all_findings
 
 Json = dict[str, Any]
 _LIMITS = ("physical_min", "physical_max", "digital_min", "digital_max")
+_PLAIN = (str, int, float, type(None))
 
 
 def to_json(value: Any) -> Any:
     """Dataclasses as objects, dates as ISO 8601, and fractions as `0.25` or `1/3`."""
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, _PLAIN):
         return value
+    if dataclasses.is_dataclass(value):
+        return _fields_to_json(value)
     if isinstance(value, Fraction):
         whole_or_endless = value.denominator == 1 or 10**40 % value.denominator
         return str(value) if whole_or_endless else plain(to_decimal(value))
@@ -29,9 +32,12 @@ def to_json(value: Any) -> Any:
         return value.isoformat()
     if isinstance(value, Mapping):
         return {key: to_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_json(item) for item in value]
-    json = {field.name: to_json(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    return [to_json(item) for item in value]
+
+
+def _fields_to_json(value: Any) -> Json:
+    json = {name: getattr(value, name) for name in value.__dataclass_fields__}
+    json |= {name: to_json(item) for name, item in json.items() if not isinstance(item, _PLAIN)}
     # Left out unless needed, so that ordinary headers stay as every release reads them.
     if isinstance(value, Header) and value.undated_time is None:
         del json["undated_time"]

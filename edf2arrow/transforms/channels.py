@@ -55,7 +55,8 @@ def by_index(feed: Feed, mapping: Mapping[ChannelKey, str]) -> dict[int, str]:
 
 
 def rename(feed: Feed, names: Mapping[ChannelKey, str]) -> Feed:
-    new = by_index(feed, names)
+    if not (new := by_index(feed, names)):
+        return feed
     channels = [replace(s, label=new.get(s.index, s.label)) for s in feed.header.channels]
     by_label: dict[str, Signal] = {}
     for signal in channels:

@@ -33,8 +33,8 @@ def of_parts(checksums: Iterable[int]) -> str:
 
 def of_table(table: pa.Table) -> str:
     digest = hashlib.sha256()
+    starts = range(0, len(table), 1 << 16)
     for column in table.columns:
-        for start in range(0, len(column), 1 << 16):
-            values = column.slice(start, 1 << 16).to_pylist()
-            digest.update(_as_json(values).encode())
+        for part in [column] if len(starts) == 1 else (column.slice(n, 1 << 16) for n in starts):
+            digest.update(_as_json(part.to_pylist()).encode())
     return digest.hexdigest()[:16]

@@ -120,8 +120,11 @@ def _checksum(content: Json) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def new_document(content: Json) -> Document:
-    """With its checksum. The text has a line for each key, and for each item of its list."""
+def new_document(content: Json, header: Header) -> Document:
+    """With its checksum. The text has a line for each key, and for each item of its list.
+
+    `header` is the one that `content` describes.
+    """
 
     text = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
@@ -132,7 +135,7 @@ def new_document(content: Json) -> Document:
 
     content = content | {"storage": content["storage"] | {"checksum": _checksum(content)}}
     body = ",\n".join(f"{text(key)}: {lines(value)}" for key, value in content.items())
-    return _document(f"{{\n{body}\n}}\n".encode(errors="backslashreplace"), content)
+    return _document(f"{{\n{body}\n}}\n".encode(errors="backslashreplace"), content, header)
 
 
 def parse_document(text: bytes, name: str) -> Document:
@@ -144,7 +147,7 @@ def parse_document(text: bytes, name: str) -> Document:
                 f"{name} has format version {content['format_version']}, and this edf2arrow "
                 f"reads up to {layout.FORMAT_VERSION}. Upgrade edf2arrow."
             )
-        return _document(text, content)
+        return _document(text, content, header_from_json(content["header"]))
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise DamagedError(
             f"{name} is damaged ({type(error).__name__}: {error}). Restore it, or convert the "
@@ -186,9 +189,8 @@ def _groups(header: Header, columns: Mapping[int, str], stored: Json) -> dict[st
     return groups
 
 
-def _document(text: bytes, content: Json) -> Document:
+def _document(text: bytes, content: Json, header: Header) -> Document:
     storage, options, source = content["storage"], content["options"], content["source"]
-    header = header_from_json(content["header"])
     named = (row for row in content["channels"] if row["column_name"] is not None)
     columns = {row["signal_index"]: _checked(row["column_name"], str) for row in named}
     parts = storage["source_layout"]

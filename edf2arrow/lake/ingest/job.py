@@ -222,7 +222,7 @@ class ConversionJob:
         sha256 = written.source_sha256
         identity = identity._replace(content=sha256 and self.fingerprints.digest(sha256))
         additions = {"options": self.fingerprints.options, "identity": identity._asdict()}
-        document = new_document(written.description | additions)
+        document = new_document(written.description | additions, feed.header)
         outcome = self._outcome("converted", document)
         old = stage.to_replace(self.steps.inputs(self.entry.companions))
         if layout.document_path(self.id) in old:

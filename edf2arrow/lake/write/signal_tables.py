@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -25,8 +25,7 @@ from edf2arrow.sinks.arrow.batches import GroupTable, group_blocks
 # A row group ends at the first of these. Longer ones spread their dictionaries over more rows;
 # shorter ones take less memory, and let a time filter skip more.
 MAX_ROWS, MAX_SAMPLES, MAX_SECONDS = 1 << 18, 9_000_000, 1800
-# Once it has freed so much in one piece, glibc reuses memory up to this size, and does not fetch
-# it anew from the kernel, page by page. It does so for nothing larger.
+# The most that glibc keeps for reuse.
 _BLOCK_BYTES = 32_000_000
 # DataFusion refuses a Parquet file with more.
 MAX_ROW_GROUPS = 32_767
@@ -231,10 +230,16 @@ def _block_records(feed: Feed, writers: Sequence[GroupWriter]) -> Position:
     return math.floor(records) or Fraction(1, math.ceil(1 / records))
 
 
+@cache
+def _reuse_freed_memory() -> None:
+    """glibc fetches memory from the kernel anew, page by page, until it has freed more at once."""
+    np.empty(_BLOCK_BYTES, np.uint8)
+
+
 def write_signals(
     feed: Feed, writers: Sequence[GroupWriter], threads: int, progress: Callable[[float], None]
 ) -> None:
-    np.empty(_BLOCK_BYTES, np.uint8)  # freed at once, for the reason given there
+    _reuse_freed_memory()
     groups, done = [writer.group for writer in writers], 0
     total = sum(feed.timeline.sample_count(g.samples_per_record) * len(g.signals) for g in groups)
 
