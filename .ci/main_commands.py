@@ -69,6 +69,12 @@ def check_convert(eeg):
     digital = pq.read_table("digital/signals/256hz/nap1.parquet")[EEG].to_numpy()
     assert_array_equal(digital, np.rint((eeg + 1000) / DIGITAL_STEP) - 32768)
 
+    run("convert", "recordings", "compact", "--values", "digital", "--compact")
+    plain, compact = (f"{lake}/signals/256hz/nap1.parquet" for lake in ("digital", "compact"))
+    assert pq.read_table(compact) == pq.read_table(plain)
+    assert pl.read_parquet(compact).equals(pl.read_parquet(plain))
+    assert Path(compact).stat().st_size < Path(plain).stat().st_size
+
     run("convert", NAP1, "filtered", "--channels", EEG, "--lowpass", 8)
     filtered = pq.read_table("filtered/signals/256hz/nap1.parquet")[EEG]
     expected = signal.sosfiltfilt(signal.butter(4, 8, fs=RATE, output="sos"), eeg)
@@ -85,7 +91,7 @@ def check_cluster():
 
 
 def check_verify_and_rebuild():
-    for lake in ("lake", "feather", "digital"):
+    for lake in ("lake", "feather", "digital", "compact"):
         run("verify", lake, "--sources", "recordings")
         run("rebuild", lake, "nap2", f"{lake}.edf")
         assert Path(f"{lake}.edf").read_bytes() == Path(NAP2).read_bytes()
@@ -112,6 +118,8 @@ def check_sql(eeg):
         (row,) = run_json("sql", source, " ".join(query.split()))
         assert (row["seconds"], row["apnoeas"]) == (sum(SECONDS.values()), 10), row
         assert_allclose(row["peak"], eeg[60 * RATE : 120 * RATE].max(), atol=1e-4)
+    total = f'select sum(time * "{EEG}")::float from signals_256hz where {minute}'
+    assert run_json("sql", "compact", total) == run_json("sql", "digital", total)
 
 
 def check_edit_and_build(eeg):
