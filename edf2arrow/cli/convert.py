@@ -51,7 +51,7 @@ _PARTICULARS = re.compile(
         "long has a row for each sample.  [default: the lake's, or wide]",
     ),
     choice("--compression", settings.COMPRESSIONS, "", "zstd"),
-    flag("--compact", "The smallest files, more slowly. Spark 3.5 cannot read them."),
+    flag("--compact", "The smallest files, more slowly. Not for Spark 3.5."),
     choice("--values", VALUES, "digital keeps the integers.", "float32"),
     flag("--timestamps", "Add a timestamp column."),
     text(
