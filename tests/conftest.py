@@ -5,6 +5,7 @@ from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
 from edf2arrow.cli.main import commands
+from edf2arrow.storage.locations import Location
 from makers import night
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -62,3 +63,16 @@ def cli():
         return result
 
     return invoke
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The files of the lake that the package opens itself, but for the index."""
+    names, usual = [], Location.open
+
+    def record(location):
+        names.extend([location.shown] * ("_index" not in location.shown))
+        return usual(location)
+
+    monkeypatch.setattr(Location, "open", record)
+    return names

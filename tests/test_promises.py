@@ -7,8 +7,13 @@ import ast
 import dataclasses
 import hashlib
 import inspect
+import os
 import re
+import shutil
+from pathlib import Path
 
+import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import edf2arrow as ea
@@ -18,6 +23,14 @@ from helpers import ROOT, written
 from makers import night
 
 RELEASED = ROOT / "tests/released"
+# Each lake has this recording as `whole`, and its C4 from 0.5 s to 5.5 s as `part`.
+SOURCE = night(onsets=[0, 1, 5])
+LAKES_OF_0_1 = ["version1-parquet", "version1-feather-long"]
+LAKES_OF_0_2 = {
+    "version1-indexed": {},
+    "version1-feather": {"format": "feather"},
+    "version1-compact": {"values": "digital", "compact": True, "timestamps": True},
+}
 # Release 0.1.0 had these for its own use, without an underscore. Add none.
 INTERNAL = {
     "Signal": "calibration is_annotations is_status is_float64 needs_float64 digital_bounds "
@@ -86,7 +99,7 @@ def test_type_checkers_see_the_same_names():
     )
 
 
-@pytest.mark.parametrize("name", ["version1-parquet", "version1-feather-long"])
+@pytest.mark.parametrize("name", [*LAKES_OF_0_1, *LAKES_OF_0_2])
 def test_released_lakes_open_whole(name):
     lake = ea.open_lake(RELEASED / name)
     assert (lake.ids, lake.verify().ok) == (["part", "whole"], True)
@@ -95,7 +108,51 @@ def test_released_lakes_open_whole(name):
         "select source_sha256 from recordings where recording_id = 'whole'"
     )[0].to_pylist()
     assert lake["part"].read() == ea.open(whole).select("C4").slice(0.5, 5.5).read()
-    assert ea.open(whole).annotations() == ea.open(night(onsets=[0, 1, 5])).annotations()
+    assert ea.open(whole).annotations() == ea.open(SOURCE).annotations()
+
+
+def copy_with_times(name):
+    """Git keeps no times, and an index holds only with those that it recorded."""
+    shutil.copytree(RELEASED / name, "lake")
+    for row in pq.read_table("lake/metadata/_index").to_pylist():
+        for file in row["files"]:
+            (path,) = Path("lake", file["folder"]).glob(f"{row['recording_id']}.*")
+            os.utime(path, ns=(file["modified_ns"],) * 2)
+
+
+@pytest.mark.parametrize("name", LAKES_OF_0_2)
+def test_a_released_index_answers_by_itself(name, opened):
+    copy_with_times(name)
+    lake = ea.open_lake("lake")
+    assert lake.verify(jobs=1).ok
+    opened.clear()
+    rows = lake.sql("select recording_id, label from channels order by all").to_pydict()
+    assert rows == {"recording_id": ["part", *["whole"] * 3], "label": ["C4", "C3", "C4", "Resp"]}
+    assert opened == []
+
+
+@pytest.mark.parametrize(("name", "options"), LAKES_OF_0_2.items())
+def test_a_rerun_knows_what_a_released_lake_has(name, options):
+    copy_with_times(name)
+    Path("night.edf").write_bytes(SOURCE)
+    report = ea.convert("night.edf", "lake", id="whole", **options)
+    assert [each.id for each in report.skipped] == ["whole"]
+
+
+def test_released_epochs_open_whole():
+    """Half seconds of C3 and C4 from a released lake, with target 1 in stage W."""
+    with ea.open_epochs(RELEASED / "version1-epochs") as epochs:
+        assert (list(epochs.channels), epochs.sample_rate) == (["C3", "C4"], 100)
+        items = epochs[list(range(len(epochs)))]
+        assert len(epochs.sequences(2)) == 6
+    assert list(items["recording_id"]) == ["part"] * 4 + ["whole"] * 6
+    assert list(items["onset"]) == [0.5, 1, 1.5, 5, 0, 0.5, 1, 1.5, 5, 5.5]
+    assert list(items["target"]) == [0, 1, 1, 0, 0, 0, 1, 1, 0, 0]
+    assert items["channel_mask"].tolist() == [[False, True]] * 4 + [[True, True]] * 6
+    whole = np.stack([ea.open(SOURCE).samples(label).reshape(6, 50) for label in ("C3", "C4")], 1)
+    part = whole[1:5].copy()
+    part[:, 0] = np.nan
+    np.testing.assert_array_equal(items["data"], np.concatenate([part, whole]))
 
 
 if __name__ == "__main__":

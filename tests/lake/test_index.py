@@ -17,7 +17,6 @@ from hypothesis import strategies as st
 
 import edf2arrow as ea
 from edf2arrow.lake.index.snapshot import Snapshot
-from edf2arrow.storage.locations import Location
 from edf2arrow.storage.open_store import open_store
 from helpers import COMMAND, ROOT, Crash, crash_at, lake_of
 from makers import night, noise, plain
@@ -93,19 +92,6 @@ def test_answers_are_the_same_with_the_index_as_without(monkeypatch, steps):
             else:
                 ea.convert(CONTENTS[number], "lake", id=id, overwrite=action != "convert")
     assert answers("lake") == without_index()
-
-
-@pytest.fixture
-def opened(monkeypatch):
-    """The files of the lake that the package opens itself, but for the index."""
-    names, usual = [], Location.open
-
-    def record(location):
-        names.extend([location.shown] * ("_index" not in location.shown))
-        return usual(location)
-
-    monkeypatch.setattr(Location, "open", record)
-    return names
 
 
 def test_a_catalogue_query_and_a_rerun_open_no_file(folder, format, opened):
