@@ -98,6 +98,8 @@ def _range_text(values: Extremes | None, unit: str) -> str:
     if values is None:
         return "no samples"
     digits = next((n for n in range(4, 10) if f"{values.low:.{n}g}" != f"{values.high:.{n}g}"), 4)
+    # Whole digits are never rounded away, since they may be a code.
+    digits = max(digits, *(len(f"{abs(end):.0f}") for end in values))
     ends = dict.fromkeys(f"{float(f'{end:.{digits}g}'):.10g}" for end in values)
     return f"{' to '.join(ends)} {unit}"
 

@@ -28,6 +28,11 @@ def test_stages_events_and_traces_have_a_panel_each_and_gaps_break_the_line():
     assert times[[place - 1, place + 1]].tolist() == [1.9, 5]
 
 
+def test_a_range_keeps_all_its_whole_digits():
+    recording = ea.open(make([signal("Status", [1_048_577, 8_388_607], 2)], width=3))
+    assert labels(recording.plot().axes[0].child_axes[0])[0].startswith("1048577 to 8388607")
+
+
 def test_the_envelope_is_small_and_keeps_a_single_spike():
     samples = np.zeros(3_000_000, int)
     samples[1_234_567] = 900
