@@ -78,7 +78,9 @@ def check_window(start: Moment | None, stop: Moment | None) -> None:
     first: Any = _parse(start, "start")
     last: Any = _parse(stop, "stop")
     if None not in (first, last) and type(first) is type(last) and first > last:
-        raise OptionError(f"The window starts at {start}, after it stops at {stop}.")
+        is_elapsed = ":" in f"{start}{stop}" and isinstance(first, Fraction)
+        hint = " These count from the start; give a time of day with its date." * is_elapsed
+        raise OptionError(f"The window starts at {start}, after it stops at {stop}.{hint}")
 
 
 def _seconds(feed: Feed, given: Moment | None, what: str) -> Fraction | None:

@@ -319,7 +319,9 @@ def _window(feed: Feed, start: slices.Moment | None, stop: slices.Moment | None)
     part = slices.window(feed, start, stop)
     if part is not feed and feed.sampled and feed.timeline.segments and not part.timeline.segments:
         first, last = map(float, feed.timeline.bounds)
+        gaps = len(feed.timeline.segments) - 1
         raise OptionError(
-            f"{feed.name} has no samples in that window; it runs from {first:g} to {last:g} s."
+            f"{feed.name} has no samples in that window; it runs from {first:g} to {last:g} s"
+            + (f", with {plural(gaps, 'gap')} that `info` shows." if gaps else ".")
         )
     return part

@@ -162,3 +162,10 @@ def test_a_missing_extra_says_how_to_install_it(cli, source, monkeypatch):
         'pip install ".[analysis]"'
         in cli("edit", source, "out.edf", "--highpass", 1, status=1).stderr
     )
+
+
+def test_an_impossible_window_says_why(cli):
+    Path("gap.edf").write_bytes(night(onsets=[0, 1, 5]))
+    for start, stop, cause in ((3, 4, "with 1 gap"), ("23:45:00", "00:15:00", "with its date")):
+        result = cli("edit", "gap.edf", "part.edf", "--start", start, "--stop", stop, status=2)
+        assert cause in result.stderr
