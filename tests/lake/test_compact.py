@@ -100,7 +100,7 @@ def test_a_rerun_tells_compact_from_usual_and_both_mix_in_a_lake():
     assert ea.convert("a.edf", "lake").ok and ea.convert("b.edf", "lake", compact=True).ok
     report = ea.convert(["a.edf", "b.edf"], "lake", compact=True)
     assert [each.id for each in report.skipped] == ["b"]
-    assert "other options" in report.failed[0].reason
+    assert "other options (--compact)" in report.failed[0].reason
     lake = ea.open_lake("lake")
     assert lake.verify().ok
     assert len(lake.sql("from recordings")) == len(pl.read_parquet("lake/recordings")) == 2

@@ -79,7 +79,9 @@ def test_the_command_and_the_function_agree_on_what_is_the_same(cli, source):
 def test_another_source_or_other_options_need_overwrite(source):
     lake_of(source, "lake")
     before = snapshot("lake")
-    assert "other options" in ea.convert(source, "lake", values="float64").failed[0].reason
+    assert (
+        "other options (--values)" in ea.convert(source, "lake", values="float64").failed[0].reason
+    )
     source.write_bytes(plain(noise(50), 50))
     assert "another source" in ea.convert(source, "lake").failed[0].reason
     assert snapshot("lake") == before

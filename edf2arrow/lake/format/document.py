@@ -68,6 +68,7 @@ class Document:
     generator: str
     format: str
     layout: str
+    options: Json
     values: Values
     compression: str
     timestamps: bool
@@ -202,6 +203,7 @@ def _document(text: bytes, content: Json, header: Header) -> Document:
         format=_one_of(content["format"], layout.FORMATS),
         layout=_one_of(content["layout"], layout.LAYOUTS),
         values=_one_of(content["values"], VALUES),
+        options=options,
         compression=options["compression"],
         timestamps=options["timestamps"],
         timezone=_optional(options["timezone"], str),

@@ -77,6 +77,12 @@ class Fingerprints:
         """As the metadata document shows them."""
         return {k: "X" if self._key and k in _PRIVATE else v for k, v in self._options.items()}
 
+    def differing(self, stored: Json) -> list[str]:
+        """The options, as flags, that a metadata document shows otherwise."""
+        ours = json.loads(json.dumps(self.options))
+        names = (ours.keys() | stored.keys()) - set(_NEUTRAL)
+        return sorted(f"--{n.replace('_', '-')}" for n in names if ours.get(n) != stored.get(n))
+
     def digest(self, *facts: Any) -> str:
         text = json.dumps(facts, sort_keys=True).encode()
         return hmac.digest(self._key or b"", text, "sha256").hex()[:32]

@@ -129,7 +129,8 @@ class ConversionJob:
             elif self.fingerprints.digest(sha256) != theirs.content:
                 fault = "from another source"
         if not fault and ours.options != theirs.options:
-            fault = "made with other options"
+            names = self.fingerprints.differing(document.options)
+            fault = "made with other options" + (f" ({', '.join(names)})" if names else "")
         if not fault and document.has_wrong_resampling:
             fault = "resampled by release 0.1.0, which got edges and offsets wrong"
         for path, size in document.files.items():
