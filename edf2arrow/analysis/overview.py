@@ -40,6 +40,7 @@ def overview(recordings: RecordingSet) -> Json:
     return {
         "recordings": len(recordings.ids),
         "hours": seconds / 3600,
+        "digital_recordings": len(recordings.digital_ids()),
         "signals": signals,
         "spellings": _spellings(list(dict.fromkeys(row["label"] or "" for row in signals))),
         "findings": findings,

@@ -128,6 +128,8 @@ def _show_many(name: str, found: Json) -> None:
     say(
         f"{name}: {plural(found['recordings'], 'recording')}, {found['hours']:,.1f} hours{left_out}"
     )
+    if digital := found["digital_recordings"]:
+        say(f"The tables of {digital:,} hold digital values, which are not in the units below.")
     labels = {row["label"] for row in found["signals"]}
     columns = {"label": "label", "Hz": "sample_rate", "unit": "unit", "recordings": "recordings"}
     _section(plural(len(labels), "label"), found["signals"], columns, _LABELS_LISTED)

@@ -12,6 +12,7 @@ from edf2arrow.cli import printing
 from edf2arrow.cli.help_page import Command
 from edf2arrow.cli.opening import open_many
 from edf2arrow.cli.result_rows import print_json, python_rows
+from edf2arrow.model.many import RecordingSet
 from edf2arrow.text import plural
 from edf2arrow.transforms.steps import Steps
 
@@ -50,7 +51,16 @@ def sql(
     if output:
         count = results.save(tables, query, output, overwrite)
         printing.say(f"Wrote {plural(count, 'row')} to {output}.")
-        return
+    else:
+        _print_result(tables, query, as_json)
+    if tables.gave_digital and "gain" not in query.lower():
+        printing.remark(
+            f"{tables.name} holds digital values. Physical ones are value * gain + "
+            "physical_offset, with those two from `channels`."
+        )
+
+
+def _print_result(tables: RecordingSet, query: str, as_json: bool) -> None:
     with run_query(tables, query) as reader:
         names, rows = results.distinct(reader.schema.names), python_rows(reader)
         if as_json:

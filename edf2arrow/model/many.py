@@ -44,6 +44,8 @@ class RecordingSet(ABC):
     is_long = False
     # Whether only this process can read it.
     is_in_process = False
+    # Whether a query has read signals that are digital.
+    gave_digital = False
 
     @property
     def paths(self) -> list[str]:
@@ -85,6 +87,10 @@ class RecordingSet(ABC):
 
     def check_signals(self, groups: Sequence[str], ids: Sequence[str]) -> None:  # noqa: B027
         """Raise if these recordings' signals cannot share a column."""
+
+    def digital_ids(self) -> list[str]:
+        """The recordings whose signal tables hold digital values."""
+        return []
 
     def rewritten(self, tables: Sequence[str]) -> set[str]:
         """The ids whose small tables or rate groups of these names may hold rows of other ids."""

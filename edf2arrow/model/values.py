@@ -113,8 +113,8 @@ def precise(header: Header, signal: Signal, samples: Samples) -> Samples:
 
 def _no_digital(signal: Signal) -> OptionError:
     return OptionError(
-        f"{signal.label!r} has no digital values: its samples were computed, edited or read "
-        "from a table. Ask for float32 or float64."
+        f"{signal.label!r} has no digital values: its samples were filtered, resampled, derived, "
+        "filled in, edited or read from a table. Ask for --values float32 or float64."
     )
 
 

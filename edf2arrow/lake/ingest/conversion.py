@@ -179,6 +179,7 @@ def convert(
         if isinstance(log, str | os.PathLike):
             companions = [file for entry in entries for file in entry.companions]
             log = stack.enter_context(json_log(log, transforms.inputs(companions)))
-        items, notes = planning.plan(entries, snapshot, job_for), packed_files_note(found)
+        items = planning.plan(entries, snapshot, job_for)
+        notes = packed_files_note(found) + planning.mixed_values_note(snapshot, items, values)
         conversion = Conversion(snapshot, transforms, items, notes, log or (lambda _: None))
         return conversion.carry_out(Runner(jobs, executor, progress), dry_run)

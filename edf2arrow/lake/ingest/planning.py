@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from edf2arrow.api.find_sources import FoundSource, recordings_below
 from edf2arrow.edf.findings import Finding
 from edf2arrow.errors import Edf2ArrowError, OptionError, warn
+from edf2arrow.lake.format import documents
 from edf2arrow.lake.index.shards import DamagedShardError, Shard
 from edf2arrow.lake.index.snapshot import Snapshot
 from edf2arrow.lake.ingest.job import SKIPPED, ConversionJob, JobResult
@@ -27,6 +28,25 @@ def point_out_recordings(store: Store, entries: Sequence[FoundSource], steps: St
             f"that will not be converted: {some(others)}. Did you leave out the lake? It is the "
             "last path."
         )
+
+
+def mixed_values_note(
+    snapshot: Snapshot, items: Sequence[ConversionJob | JobResult], values: str
+) -> list[str]:
+    """Of digital recordings that join physical ones, or the reverse. One that stays is asked."""
+    jobs = [item for item in items if isinstance(item, ConversionJob)]
+    replaced = {job.id for job in jobs if job.overwrite}
+    staying = next((id for id in snapshot.ids if id not in replaced), None)
+    if staying is None or all(job.is_known and not job.overwrite for job in jobs):
+        return []
+    held = snapshot.facts(staying) or documents.lake_head(snapshot.store, [staying])
+    if not held or (held.values == "digital") == (values == "digital"):
+        return []
+    return [
+        f"{snapshot.store.name} has {staying!r} with --values {held.values}, and this run has "
+        f"--values {values}. Digital and physical values cannot be queried together, and other "
+        "engines would mix them without a word."
+    ]
 
 
 def failed(entry: FoundSource, id: str | None, reason: str) -> JobResult:

@@ -182,6 +182,13 @@ class LakeTables(RecordingSet):
                 return document.values, document.groups
         return None, ()
 
+    def digital_ids(self) -> list[str]:
+        def values(id: str) -> str | None:
+            facts = self._snapshot.facts(id)
+            return facts.values if facts else self._values_and_groups(id)[0]
+
+        return [id for id in self.ids if values(id) == "digital"]
+
     def check_signals(self, groups: Sequence[str], ids: Sequence[str]) -> None:
         snapshot, kinds, lacking = self._snapshot, dict[bool, str](), set[str]()
         self._read_from_files.update(ids)
@@ -202,6 +209,7 @@ class LakeTables(RecordingSet):
                 "physical ones, which cannot share a column. Convert one again, with the other's "
                 "--values and --overwrite."
             )
+        self.gave_digital |= True in kinds
         if lacking and not snapshot.changed(lacking):
             names = some(sorted(map(repr, lacking)))
             warn(f"{self.name}: a signal table of {names} is missing, and left out. Run verify.")

@@ -74,7 +74,7 @@ def export(
 
     to_path, origin = isinstance(target, str | os.PathLike), feed.provenance.original
     notes = origin.remarks() if origin else []
-    reason = "it was selected, filtered or de-identified"
+    reason = "it was selected, de-identified, or had samples changed or nulled"
     if isinstance(target, str | os.PathLike):
         check_output(target, "recording", overwrite, feed.provenance.paths)
     if original and repair:
