@@ -11,7 +11,7 @@ import pytest
 
 import edf2arrow as ea
 from helpers import COMMAND, run
-from makers import event, make, night, signal, stamp
+from makers import event, make, night, plain, signal, stamp
 
 
 def test_info(cli, folder):
@@ -134,9 +134,14 @@ def test_a_terminal_gets_a_progress_bar(source):
 
 @pytest.mark.parametrize(
     ("arguments", "spared"),
-    [("info night.edf", "pyarrow"), ("convert night.edf lake --timestamps", "pandas")],
+    [
+        ("info night.edf", "pyarrow"),
+        ("convert night.edf lake --timestamps", "pandas"),
+        ("convert night.edf bare.edf lake --jobs 2", "pandas"),
+    ],
 )
 def test_start_up_stays_lean(source, arguments, spared):
+    Path("bare.edf").write_bytes(plain([1, 2], 2))
     result = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "edf2arrow", *arguments.split()],
         capture_output=True,

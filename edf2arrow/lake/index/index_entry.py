@@ -173,7 +173,8 @@ def as_rows(entries: Sequence[IndexEntry]) -> pa.Table:
     for name, schema in COPIED.items():
         nothing = arrays.table_of_rows([], schema)
         tables = [entry.tables.get(name, nothing) for entry in entries]
-        columns.append(_lists(name, pa.concat_tables(tables), list(map(len, tables))))
+        # Combining a column without any chunk would import pandas.
+        columns.append(_lists(name, pa.concat_tables([nothing, *tables]), list(map(len, tables))))
     return pa.Table.from_arrays(columns, schema=SCHEMA)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import pyarrow as pa
@@ -84,7 +85,7 @@ def _rewrite(
             store.delete(f"{INDEX}/{name}")
     numbers = [int(match[1]) for match in map(SHARD_NAME.fullmatch, listing) if match]
     last, number = max(shards.sound, default=None), max(numbers, default=0)
-    waiting, names = [as_rows(added)] if added else [], []
+    waiting, names = [as_rows(sorted(added, key=attrgetter("id")))] if added else [], []
     for name, shard in shards.sound.items():
         kept = [row for row, id in enumerate(shard.ids) if id not in gone]
         takes_more = bool(added) and name == last and len(kept) < MAX_RECORDINGS
