@@ -18,6 +18,8 @@ from edf2arrow.storage.stores import Store
 _ATTEMPTS = 100
 # No system takes fewer in one call.
 _PIECES = 1024
+# It outlasts a store, of which a worker gets a new copy with each task.
+_last_found: dict[tuple[str, str], str] = {}
 
 
 class _GatheringFile(io.BufferedWriter):
@@ -56,8 +58,15 @@ class LocalStore(Store):
         return found
 
     def any_name(self, folder: str, ending: str) -> str | None:
-        with suppress(FileNotFoundError), os.scandir(self.at(folder).path) as entries:
-            return next((entry.name for entry in entries if entry.name.endswith(ending)), None)
+        path = self.at(folder).path
+        # Even the first entry of a listing costs the system a thousand.
+        if (name := _last_found.get((path, ending))) and os.path.exists(os.path.join(path, name)):
+            return name
+        with suppress(FileNotFoundError), os.scandir(path) as entries:
+            if name := next((entry.name for entry in entries if entry.name.endswith(ending)), None):
+                _last_found.clear()
+                _last_found[path, ending] = name
+            return name
         return None
 
     def _in_folder(self, path: str, action: Any) -> Any:

@@ -151,3 +151,19 @@ def test_a_wrong_option_fails_before_any_work(folder):
     with pytest.raises(ea.OptionError, match="last path must be the lake"):
         ea.convert(folder, "other.edf")
     assert not Path("lake").exists()
+
+
+def test_a_lake_that_gets_another_format_during_a_run_takes_no_more(folder):
+    outcomes = []
+
+    def swap(outcome):
+        outcomes.append(outcome.status)
+        if len(outcomes) == 2:
+            shutil.rmtree("lake")
+            lake_of(night(), "lake", id="other", format="feather")
+
+    Path(folder, "z.edf").write_bytes(night(seed=9))
+    report = ea.convert(folder, "lake", jobs=1, log=swap)
+    assert outcomes[:3] == ["converted", "converted", "failed"]
+    assert "is a feather lake" in report.failed[0].reason
+    assert ea.open_lake("lake").ids == ["other"]
