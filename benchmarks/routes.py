@@ -9,6 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
+POLARS_TUNINGS = {
+    "": {},
+    ", level 1": {"compression_level": 1},
+    ", lz4": {"compression": "lz4"},
+    ", uncompressed": {"compression": "uncompressed"},
+}
+
 
 def read_edfarray(source):
     import edfarray
@@ -72,7 +79,7 @@ def memory(route, source, _):
 
 
 def parquet(route, source, out):
-    """A zstd file for each rate, with `time` and a float32 column for each signal."""
+    """A file for each rate, with `time` and float32 columns; in zstd unless the route differs."""
     reader, writer = route.split(" + ")
     Path(out).mkdir()
     for rate, signals in in_memory(reader, source).items():
@@ -80,8 +87,8 @@ def parquet(route, source, out):
         if writer.startswith("polars"):
             import polars as pl
 
-            level = 1 if writer.endswith("level 1") else None
-            pl.DataFrame(columns).write_parquet(f"{out}/{rate:g}.parquet", compression_level=level)
+            tuning = POLARS_TUNINGS[writer.removeprefix("polars")]
+            pl.DataFrame(columns).write_parquet(f"{out}/{rate:g}.parquet", **tuning)
         else:
             import pyarrow as pa
             import pyarrow.parquet as pq

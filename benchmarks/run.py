@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from inputs import tiny
+from routes import POLARS_TUNINGS
 
 HERE = Path(__file__).parent
 # Installed packages come compiled; a checkout must be allowed to catch up.
@@ -109,7 +110,7 @@ class Bench:
             self.charted[title] = results
 
     def _to_parquet(self, title, source):
-        routes = [f"{peer} + polars{level}" for peer in PEERS[:2] for level in ("", ", level 1")]
+        routes = [f"{peer} + polars{tuning}" for peer in PEERS[:2] for tuning in POLARS_TUNINGS]
         routes += [f"{peer} + pyarrow" for peer in PEERS]
         commands = {"edf2arrow": ours("convert", source, self.out)}
         commands |= {name: self.route("parquet", name, source) for name in routes}
