@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from zlib_ng.zlib_ng import crc32
 
-from edf2arrow.parquet import delta, dictionary, pages, trials
+from edf2arrow.parquet import delta, dictionary, pages, ramps, trials
 from edf2arrow.parquet.columns import Array, Coded, Column, Plain, Runs
 from edf2arrow.parquet.dictionary import Dictionary
 from edf2arrow.parquet.pages import RLE, Page
@@ -64,14 +64,24 @@ def _page_kind(values: int, encoding: int, is_dictionary: bool) -> Value:
     return struct({1: i32(values), 2: i32(encoding), 3: levels, 4: levels})
 
 
+def _compressed(page: Page, codec: pa.Codec) -> bytes:
+    if codec.name == "zstd" and page.encoding == pages.PLAIN and len(page.body) == 2:
+        levels, values = page.body
+        if frame := ramps.compress(bytes(levels), values):
+            return frame
+    compressed: bytes = codec.compress(b"".join(page.body), asbytes=True)
+    return compressed
+
+
 def _chunk(
     encoded: Sequence[Page], statistics: Value, compression: str, level: int | None = None
 ) -> Chunk:
     codec = _codec(compression, level)
     parts: list[bytes | memoryview] = []
     rows = size = plain_size = dictionary_size = 0
-    for values, encoding, body, is_dictionary in encoded:
-        stored = [codec.compress(b"".join(body), asbytes=True)] if codec else body
+    for page in encoded:
+        values, encoding, body, is_dictionary = page
+        stored: pages.Body = [_compressed(page, codec)] if codec else body
         before, after = sum(map(len, body)), sum(map(len, stored))
         crc = reduce(lambda so_far, piece: crc32(piece, so_far), stored, 0)
         _, header = struct(

@@ -249,6 +249,9 @@ def test_spark_reads_every_table():
             spark.read.parquet(path).write.parquet(copy)
             ours, theirs = pq.read_table(path), pq.read_table(copy)
             assert theirs.cast(ours.schema).sort_by("recording_id") == ours
+    lake_of(make([signal("A", noise(720_000), 100)]), "long", id="a")
+    times = spark.read.parquet(os.path.abspath("long/signals/100hz")).select("time").collect()
+    assert [row.time for row in times] == (np.arange(720_000) / 100).tolist()
     spark.stop()
 
 
