@@ -23,7 +23,15 @@ from edf2arrow.storage.locations import locate
 # thread; any order of calls is right, and ascending order is fast. Callers must not alter samples.
 Cursor = Callable[[Position, Position], list[Samples]]
 
+# Gives one signal's samples, on any thread. It may hold much more than those until it is dropped.
+Deferred = Callable[[], Samples]
+DeferredCursor = Callable[[Position, Position], list[Deferred]]
+
 BLOCK_SAMPLES = 1 << 21
+
+
+def ready(samples: Samples) -> Deferred:
+    return lambda: samples
 
 
 class Block(NamedTuple):
@@ -65,6 +73,11 @@ class Feed(ABC):
     @abstractmethod
     def cursor(self, signals: Sequence[Signal]) -> Cursor:
         """A reader of these signals' samples. Only each signal's `index` is looked at."""
+
+    def deferred_cursor(self, signals: Sequence[Signal]) -> DeferredCursor:
+        """Like `cursor`, but a source may leave work to the threads that use the samples."""
+        read = self.cursor(signals)
+        return lambda start, stop: list(map(ready, read(start, stop)))
 
     def close(self) -> None:  # noqa: B027
         """Release the source."""

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from typing import Any
 
@@ -19,11 +19,14 @@ from edf2arrow.edf.numbers import EXACT, to_decimal
 from edf2arrow.edf.reader import RUN_BYTES, EdfFile, FileLayout
 from edf2arrow.edf.samples import Records, empty_records, unpack
 from edf2arrow.edf.skeleton import SkeletonCapture
-from edf2arrow.model.feed import Cursor, Feed
+from edf2arrow.model.feed import Cursor, Deferred, DeferredCursor, Feed
 from edf2arrow.model.naming import column_names
 from edf2arrow.model.provenance import Bytes, OriginalFile, Provenance, SourceRelation
 from edf2arrow.model.timeline import Position, Segment, Timeline, sample_at
 from edf2arrow.storage.locations import Location, Readable, open_source
+
+# Records that are mostly annotations could take many times the room of their samples.
+_MAX_DEFERRED_BYTES = 32_000_000
 
 
 class EdfOriginal(OriginalFile):
@@ -145,6 +148,23 @@ class FileFeed(Feed):
 
     def cursor(self, signals: Sequence[Signal]) -> Cursor:
         return _FileCursor(self._original, self.own(signals))
+
+    def deferred_cursor(self, signals: Sequence[Signal]) -> DeferredCursor:
+        at_once, own = super().deferred_cursor(signals), self.own(signals)
+
+        def read(start: Position, stop: Position) -> list[Deferred]:
+            size = (stop - start) * self.header.record_bytes
+            if start % 1 or stop % 1 or not RUN_BYTES < size <= _MAX_DEFERRED_BYTES:
+                return at_once(start, stop)
+            records = self._original.read_records(int(start), int(stop))
+            return [partial(self._unpack, signal, records) for signal in own]
+
+        return read
+
+    def _unpack(self, signal: Signal, records: Records) -> Samples:
+        samples = np.empty(len(records) * signal.samples_per_record, self.header.digital_dtype)
+        unpack(self.header, signal, records, 0, samples[np.newaxis])
+        return samples
 
     def close(self) -> None:
         self._file.source.close()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from functools import cache, lru_cache, partial
+from itertools import islice
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -15,12 +16,12 @@ from edf2arrow.lake.format import checksums
 from edf2arrow.lake.format.settings import Settings
 from edf2arrow.lake.write.table_writers import Encoded, TableWriter, signal_writer
 from edf2arrow.model import statistics, values
-from edf2arrow.model.feed import Block, Feed
+from edf2arrow.model.feed import Deferred, Feed, ready
 from edf2arrow.model.many import ID_FIELD
 from edf2arrow.model.metadata import Json
-from edf2arrow.model.timeline import Position, Span
+from edf2arrow.model.timeline import Position, Span, sample_at
 from edf2arrow.parquet.columns import Coded, Column, Plain, Runs
-from edf2arrow.sinks.arrow.batches import GroupTable, group_blocks
+from edf2arrow.sinks.arrow.batches import GroupTable
 
 # A row group ends at the first of these. Longer ones spread their dictionaries over more rows;
 # shorter ones take less memory, and let a time filter skip more.
@@ -96,18 +97,26 @@ class GroupWriter:
             self._enough = max(self._enough, self._rows_left // self._row_groups_left)
         # Most parts are equally long.
         self._encoded_id = lru_cache(1)(partial(_encode_text, self.file, id))
-        self._blocks: list[Block] = []
+        self._spans: list[Span] = []
+        self._blocks: list[list[Deferred]] = []
         self._waiting = 0
         self._row_counts: list[int] = []
         self._keys: _EncodedKeys | None = None
         self._signals: list[_EncodedSignal] = []
         self._checksums: list[list[int]] = [[] for _ in group.signals]
+        self._inside = statistics.known_outside(table.feed)
         self.outside = {signal.index: 0 for signal in group.signals}
 
-    def add(self, block: Block) -> list[Encoding]:
-        self._blocks.append(block)
-        self._waiting += len(block.samples[0])
-        return self.flush() if self._waiting > self._enough else []
+    def add(self, span: Span, block: list[Deferred]) -> list[Encoding]:
+        first, stop = (sample_at(end, self.group.samples_per_record) for end in span)
+        if first == stop:
+            return []
+        self._waiting += stop - first
+        is_full = self._waiting > self._enough
+        self._spans.append(span)
+        # What waits for more rows must not keep the other groups' bytes in memory.
+        self._blocks.append(block if is_full else [ready(get()) for get in block])
+        return self.flush() if is_full else []
 
     def _next_bundle(self, rows: int) -> int:
         """How many signals must share a row group in the next part, which has `rows` rows."""
@@ -123,14 +132,14 @@ class GroupWriter:
 
     def flush(self) -> list[Encoding]:
         """The work for what has gathered. Each result goes to `take`, in order."""
-        blocks, rows = self._blocks, self._waiting
+        spans, blocks, rows = self._spans, self._blocks, self._waiting
         if not blocks:
             return []
-        self._blocks, self._waiting = [], 0
+        self._spans, self._blocks, self._waiting = [], [], 0
         self._row_counts.append(rows)
-        bundle, spans = self._next_bundle(rows), [(block.start, block.stop) for block in blocks]
+        bundle = self._next_bundle(rows)
         return [partial(self._encode_keys, spans, bundle)] + [
-            partial(self._encode_signal, place, [block.samples[place] for block in blocks], bundle)
+            partial(self._encode_signal, place, [block[place] for block in blocks], bundle)
             for place in range(len(self.group.signals))
         ]
 
@@ -146,10 +155,10 @@ class GroupWriter:
             len(times), id, list(map(self.file.encode, columns, types)), columns, bundle
         )
 
-    def _encode_signal(self, place: int, pieces: list[Samples], bundle: int) -> _EncodedSignal:
+    def _encode_signal(self, place: int, pieces: list[Deferred], bundle: int) -> _EncodedSignal:
         feed, signal, dtype = self._table.feed, self.group.signals[place], self._table.dtypes[place]
         samples, stored = (
-            values.concatenate(signal, pieces),
+            values.concatenate(signal, [get() for get in pieces]),
             np.dtype(np.float64) if self._long else dtype,
         )
         valid, exact = values.present(samples), samples
@@ -172,9 +181,8 @@ class GroupWriter:
             content = self.file.encode(column, pa.from_numpy_dtype(stored))
         else:
             content = column.plain()
-        return _EncodedSignal(
-            content, checksums.of_samples(exact), statistics.outside(feed, signal, samples)
-        )
+        outside = 0 if signal.index in self._inside else statistics.outside(feed, signal, samples)
+        return _EncodedSignal(content, checksums.of_samples(exact), outside)
 
     def take(self, piece: Piece) -> None:
         """Write a part once its keys and all its signals have come."""
@@ -240,16 +248,22 @@ def write_signals(
     feed: Feed, writers: Sequence[GroupWriter], threads: int, progress: Callable[[float], None]
 ) -> None:
     _reuse_freed_memory()
-    groups, done = [writer.group for writer in writers], 0
+    groups = [writer.group for writer in writers]
     total = sum(feed.timeline.sample_count(g.samples_per_record) * len(g.signals) for g in groups)
 
     def work() -> Iterator[tuple[GroupWriter, Encoding]]:
-        nonlocal done
-        for place, block in group_blocks(feed, groups, _block_records(feed, writers)):
-            yield from ((writers[place], task) for task in writers[place].add(block))
-            done += sum(map(len, block.samples))
-            progress(done / total)
+        read = feed.deferred_cursor([signal for group in groups for signal in group.signals])
+        done: Position = 0
+        whole = sum(stop - start for start, stop in feed.timeline.runs)
+        for start, stop in feed.timeline.spans(_block_records(feed, writers)):
+            block = iter(read(start, stop))
+            for writer in writers:
+                tasks = writer.add((start, stop), list(islice(block, len(writer.group.signals))))
+                yield from ((writer, task) for task in tasks)
+                del tasks
             del block
+            done += stop - start
+            progress(float(done / whole))
         yield from ((writer, task) for writer in writers for task in writer.flush())
 
     def encode(item: tuple[GroupWriter, Encoding]) -> tuple[GroupWriter, Piece]:
