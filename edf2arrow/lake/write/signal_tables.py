@@ -104,7 +104,6 @@ class GroupWriter:
         self._keys: _EncodedKeys | None = None
         self._signals: list[_EncodedSignal] = []
         self._checksums: list[list[int]] = [[] for _ in group.signals]
-        self._inside = statistics.known_outside(table.feed)
         self.outside = {signal.index: 0 for signal in group.signals}
 
     def add(self, span: Span, block: list[Deferred]) -> list[Encoding]:
@@ -181,7 +180,7 @@ class GroupWriter:
             content = self.file.encode(column, pa.from_numpy_dtype(stored))
         else:
             content = column.plain()
-        outside = 0 if signal.index in self._inside else statistics.outside(feed, signal, samples)
+        outside = statistics.outside(feed, signal, samples)
         return _EncodedSignal(content, checksums.of_samples(exact), outside)
 
     def take(self, piece: Piece) -> None:
