@@ -39,7 +39,7 @@ def mixed_values_note(
     staying = next((id for id in snapshot.ids if id not in replaced), None)
     if staying is None or all(job.is_known and not job.overwrite for job in jobs):
         return []
-    held = snapshot.facts(staying) or documents.lake_head(snapshot.store, [staying])
+    held = snapshot.facts(staying) or documents.head(snapshot.store, staying)
     if not held or (held.values == "digital") == (values == "digital"):
         return []
     return [
