@@ -7,9 +7,7 @@ The fields are those of RFC 8878.
 """
 
 import math
-from collections.abc import Iterator
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -72,21 +70,23 @@ def _step(words: Array) -> tuple[int, int] | None:
     return (rows, byte) if (words[rows:] - words[:-rows] == 1 << 8 * byte).all() else None
 
 
-def _later_blocks(shifted: Array, step: int) -> Iterator[bytes]:
+def _later_blocks(shifted: Array, step: int) -> list[bytes]:
     """`shifted` are rows of eight bytes that each begin with the byte that changes."""
-    firsts, distance = np.ascontiguousarray(shifted[:, 0]), 8 * step
-    cuts = {len(firsts), *range(0, len(firsts), _BLOCK_ROWS)}
-    cuts.update((np.flatnonzero(firsts[1:] != firsts[:-1]) + 1).tolist())
-    for start, stop in pairwise(sorted(cuts)):
-        # A byte that has wrapped around has changed the next. And by RFC 8478, a compressed block
-        # must be shorter than its content, which takes two rows.
-        if not (byte := firsts.item(start)) or stop - start < 4:
-            yield _block(_RAW, shifted[start:stop].tobytes())
-            continue
-        if distance:
-            yield _rows_block(2, byte, distance)
-            start, distance = start + 2, 0
-        yield _rows_block(stop - start, byte)
+    firsts, is_start = np.ascontiguousarray(shifted[:, 0]), np.empty(len(shifted), bool)
+    np.not_equal(firsts[1:], firsts[:-1], out=is_start[1:])
+    is_start[::_BLOCK_ROWS] = True
+    starts = np.flatnonzero(is_start)
+    counts, changing = np.diff(starts, append=len(firsts)), firsts[starts]
+    blocks = list(map(_rows_block, counts.tolist(), changing.tolist()))
+    # A byte that has wrapped around has changed the next. And by RFC 8478, a compressed block
+    # must be shorter than its content, which takes two rows.
+    is_raw = (changing == 0) | (counts < 4)
+    for n in np.flatnonzero(is_raw):
+        blocks[n] = _block(_RAW, shifted[starts[n] : starts[n] + counts[n]].tobytes())
+    for n in np.flatnonzero(~is_raw)[:1]:
+        rows, byte = counts.item(n), changing.item(n)
+        blocks[n] = _rows_block(2, byte, 8 * step) + _rows_block(rows - 2, byte)
+    return blocks
 
 
 def compress(prefix: bytes, content: bytes | memoryview) -> bytes | None:
