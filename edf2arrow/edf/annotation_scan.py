@@ -21,17 +21,19 @@ def _stamps_without_events(rows: Records) -> NDArray[np.float64]:
     width = min(rows.shape[1], _STAMP_BYTES)
     if width < 5:
         return stamps
-    head = rows[:, :width]
-    end = np.argmax(head[:, :-2] == 0x14, axis=1)
-    every, places = np.arange(len(rows)), np.arange(width)
-    number = (places < end[:, None]) & (places > 0)
-    digits = ((head - ord("0") < 10) & number).sum(axis=1)
-    points = ((head == ord(".")) & number).sum(axis=1)
-    lone = (head[:, 0] == ord("+")) & (digits + points == end - 1) & (points <= 1)
-    lone &= (digits > 0) & (digits <= 20) & (head[every, end + 1] == 0x14)
-    lone &= (head[:, 1] != ord(".")) & (head[every, end - 1] != ord("."))
-    lone &= ((head != 0).sum(axis=1) == end + 2) & ~rows[:, width:].any(axis=1)
-    text = np.where(places < end[:, None], head, 0).astype(np.uint8)[lone]
+    # With the records side by side, each step runs along all of them at once.
+    head = np.ascontiguousarray(rows[:, :width].T)
+    end = np.argmax(head[:-2] == 0x14, axis=0).astype(np.int8)
+    every, stamp = np.arange(len(rows)), np.arange(width, dtype=np.int8)[:, None] < end
+    digits, points, used = (
+        marked.sum(axis=0, dtype=np.int8)
+        for marked in ((head - ord("0") < 10) & stamp, (head == ord(".")) & stamp, head != 0)
+    )
+    lone = (head[0] == ord("+")) & (digits + points == end - 1) & (points <= 1)
+    lone &= (digits > 0) & (digits <= 20) & (head[end + 1, every] == 0x14)
+    lone &= (head[1] != ord(".")) & (head[end - 1, every] != ord("."))
+    lone &= (used == end + 2) & ~rows[:, width:].any(axis=1)
+    text = np.ascontiguousarray((head * stamp).T[lone])
     stamps[lone] = text.view(f"S{width}")[:, 0].astype(np.float64)
     return stamps
 
