@@ -109,12 +109,18 @@ class Signal:
         """The least and the greatest digital value that samples of `sample_bytes` can hold."""
         return (0, 2**24 - 1) if self.is_status else storable_range(sample_bytes)
 
-    def narrow_range(self, sample_bytes: int) -> tuple[int, int] | None:
-        """The declared digital range, where a sample of `sample_bytes` could fall outside it."""
+    @cached_property
+    def _whole_limits(self) -> tuple[int, int] | None:
         ends = (self.digital_min, self.digital_max)
         if ends[0] is None or ends[1] is None or ends[0] == ends[1] or self.is_status:
             return None
-        low, high = math.ceil(min(ends[0], ends[1])), math.floor(max(ends[0], ends[1]))
+        return math.ceil(min(ends[0], ends[1])), math.floor(max(ends[0], ends[1]))
+
+    def narrow_range(self, sample_bytes: int) -> tuple[int, int] | None:
+        """The declared digital range, where a sample of `sample_bytes` could fall outside it."""
+        if self._whole_limits is None:
+            return None
+        low, high = self._whole_limits
         lowest, highest = storable_range(sample_bytes)
         if low <= lowest and high >= highest:
             return None
