@@ -159,13 +159,16 @@ def encode(column: Column, compression: str, compact: bool = False) -> Chunk:
     built = None
     if isinstance(column, Coded):
         low, high = int(column.codes.min()), int(column.codes.max())
-        ends = column.decode(np.array([low, high], column.codes.dtype))
+        if low < high and (compact or column.is_float):
+            built = dictionary.build_dictionary(column, low, high)
+        if built:
+            ends = built.entries[:: len(built.entries) - 1]
+        else:
+            ends = column.decode(np.array([low, high], column.codes.dtype))
         statistics = _statistics(ends, 0)
         if low == high:
             constant = pages.run_pages([pages.physical(ends[:1]).tobytes()], len(column.codes))
             return _chunk(constant, statistics, compression)
-        if compact or ends.dtype.kind == "f":
-            built = dictionary.build_dictionary(column, low, high)
     else:
         values, valid = column
         present = values if valid is None else values[valid]

@@ -14,6 +14,10 @@ class Coded(NamedTuple):
     codes: Array
     decode: Callable[[Array], Array]
 
+    @property
+    def is_float(self) -> bool:
+        return self.decode(self.codes[:0]).dtype.kind == "f"
+
     def plain(self) -> "Plain":
         return Plain(self.decode(self.codes))
 

@@ -12,7 +12,7 @@ _MAX_SPAN = 1 << 22
 
 
 class Dictionary(NamedTuple):
-    """`indexes` are unsigned, of 16 bits."""
+    """`entries` run from the least code to the greatest. `indexes` are unsigned, of 16 bits."""
 
     entries: Array
     indexes: Array
@@ -32,9 +32,9 @@ def build_dictionary(column: Coded, low: int, high: int) -> Dictionary | None:
     codes, span = column.codes, high - low + 1
     if span <= min(len(codes) // 8, _MAX_ENTRIES):
         # Sixteen bits wrap around, and so give the right difference for any signed codes.
-        indexes = codes.astype(np.uint16)
-        indexes -= np.uint16(low & 0xFFFF)
-        return Dictionary(column.decode(np.arange(low, high + 1)), indexes)
+        words = codes.view(np.uint16) if codes.dtype == np.int16 else codes.astype(np.uint16)
+        indexes = words - np.uint16(low & 0xFFFF)
+        return Dictionary(column.decode(np.arange(low, high + 1, dtype=codes.dtype)), indexes)
     if span > min(len(codes) * 16, _MAX_SPAN):
         return None
     # A few outliers stretch the range, so only the codes that occur get an entry.
@@ -46,7 +46,8 @@ def build_dictionary(column: Coded, low: int, high: int) -> Dictionary | None:
         return None
     ranks = np.empty(span, np.uint16)
     ranks[used] = np.arange(len(used))
-    return Dictionary(column.decode(used + low), ranks.take(offsets, mode="wrap"))
+    entries = column.decode((used + low).astype(codes.dtype))
+    return Dictionary(entries, ranks.take(offsets, mode="wrap"))
 
 
 def balance_bytes(indexes: Array, bits: int) -> Array:
