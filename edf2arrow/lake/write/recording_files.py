@@ -113,7 +113,7 @@ def write_recording(
                 GroupWriter(files.enter_context(stage.create(path)), stage.id, table, settings)
             )
             files.enter_context(closing(writers[-1].file))
-        write_signals(feed, writers, threads, progress)
+        write_signals(feed, writers, threads, progress, not stage.store.root.filesystem)
     outside = statistics.known_outside(feed)
     outside |= {index: count for writer in writers for index, count in writer.outside.items()}
     lost = not source.sha256 or (feed.provenance.nulls_outside and any(outside.values()))

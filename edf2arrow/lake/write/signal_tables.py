@@ -1,4 +1,4 @@
-"""All signal tables of a recording in one pass: one thread reads and writes, others encode."""
+"""All signal tables of a recording in one pass: read in blocks, encoded on threads."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from edf2arrow.edf.calibration import Samples, is_digital
-from edf2arrow.jobs.threads import ordered_map
+from edf2arrow.jobs.pipeline import run_pipeline
 from edf2arrow.lake.format import checksums
 from edf2arrow.lake.format.settings import Settings
 from edf2arrow.lake.write.table_writers import Encoded, TableWriter, signal_writer
@@ -244,31 +244,42 @@ def _reuse_freed_memory() -> None:
 
 
 def write_signals(
-    feed: Feed, writers: Sequence[GroupWriter], threads: int, progress: Callable[[float], None]
+    feed: Feed,
+    writers: Sequence[GroupWriter],
+    threads: int,
+    progress: Callable[[float], None],
+    is_local: bool,
 ) -> None:
+    """`is_local` files are written on any thread. Another filesystem may bear only one."""
     _reuse_freed_memory()
     groups = [writer.group for writer in writers]
     total = sum(feed.timeline.sample_count(g.samples_per_record) * len(g.signals) for g in groups)
 
-    def work() -> Iterator[tuple[GroupWriter, Encoding]]:
+    def batches() -> Iterator[list[tuple[GroupWriter, Encoding]]]:
         read = feed.deferred_cursor([signal for group in groups for signal in group.signals])
         done: Position = 0
         whole = sum(stop - start for start, stop in feed.timeline.runs)
         for start, stop in feed.timeline.spans(_block_records(feed, writers)):
             block = iter(read(start, stop))
-            for writer in writers:
-                tasks = writer.add((start, stop), list(islice(block, len(writer.group.signals))))
-                yield from ((writer, task) for task in tasks)
-                del tasks
+            batch = [
+                (writer, task)
+                for writer in writers
+                for task in writer.add((start, stop), [*islice(block, len(writer.group.signals))])
+            ]
             del block
+            if batch:
+                yield batch
             done += stop - start
             progress(float(done / whole))
-        yield from ((writer, task) for writer in writers for task in writer.flush())
+        yield [(writer, task) for writer in writers for task in writer.flush()]
 
     def encode(item: tuple[GroupWriter, Encoding]) -> tuple[GroupWriter, Piece]:
         writer, encoding = item
         return writer, encoding()
 
-    threads, ahead = threads if total > 1 << 20 else 1, len(feed.sampled) + len(groups)
-    for writer, piece in ordered_map(encode, work() if total else (), threads, ahead):
+    def take(encoded: tuple[GroupWriter, Piece]) -> None:
+        writer, piece = encoded
         writer.take(piece)
+
+    if total:
+        run_pipeline(batches(), encode, take, threads if total > 1 << 20 else 1, is_local)
