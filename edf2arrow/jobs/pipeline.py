@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-# One is computed and written while the next is read. A third gains little for its memory.
-_BATCHES_HELD = 2
+# One is read, one computed and one written.
+_BATCHES_HELD = 3
 
 
 def run_pipeline(

@@ -57,7 +57,7 @@ def test_a_helper_computes_and_writes_while_the_caller_reads():
 
 
 @EVERY_WAY
-def test_at_most_one_batch_is_held_while_another_is_read(threads, helpers_write):
+def test_at_most_two_batches_are_held_while_another_is_read(threads, helpers_write):
     class Item:
         pass
 
@@ -72,7 +72,7 @@ def test_at_most_one_batch_is_held_while_another_is_read(threads, helpers_write)
     run_pipeline(batches(), lambda _: None, same, threads, helpers_write)
     assert (len(counts), len(alive)) == (50, 0)
     # A helper may not yet have let go of its last item.
-    assert max(counts) <= (3 + threads - 1 if threads > 1 else 0)
+    assert max(counts) <= (6 + threads - 1 if threads > 1 else 0)
 
 
 @EVERY_WAY
@@ -100,7 +100,7 @@ def test_an_error_in_any_step_stops_all_and_reaches_the_caller(threads, helpers_
             helpers_write,
         )
     assert written == list(range(len(written)))
-    assert (len(written) <= 10, len(read) <= 4) == (True, True)
+    assert (len(written) <= 10, len(read) <= 5) == (True, True)
     assert set(threading.enumerate()) <= set(before)
 
 
