@@ -25,6 +25,11 @@ def run_pipeline(
     The caller's thread counts as one of `threads`, and alone reads `batches`. It alone writes too,
     unless `helpers_write`. Each batch is emptied, so that an item is freed once it is computed.
     """
+    if threads <= 1:
+        for batch in batches:
+            while batch:
+                write(compute(batch.pop(0)))
+        return
     pipeline = _Pipeline(compute, write, helpers_write)
     helpers = [threading.Thread(target=pipeline.help) for _ in range(threads - 1)]
     try:
@@ -32,7 +37,7 @@ def run_pipeline(
             helper.start()
         for batch in batches:
             pipeline.add(batch)
-            pipeline.work_until_fewer_than(_BATCHES_HELD if helpers else 1)
+            pipeline.work_until_fewer_than(_BATCHES_HELD)
         pipeline.work_until_fewer_than(1)
     finally:
         pipeline.stop()
