@@ -87,7 +87,6 @@ class GroupWriter:
     def __init__(self, file: IO[bytes], id: str, table: GroupTable, settings: Settings) -> None:
         self._id, self._table, self._long = id, table, settings.layout == "long"
         self.schema = signal_schema(table, settings.layout)
-        self.file = signal_writer(file, self.schema, settings)
         self.group = group = table.group
         by_time = int(group.rate * MAX_SECONDS) if group.rate else MAX_ROWS
         self._enough = min(MAX_ROWS, by_time, MAX_SAMPLES // 4 // len(group.signals)) // 2
@@ -95,6 +94,8 @@ class GroupWriter:
         self._row_groups_left = MAX_ROW_GROUPS if settings.format == "parquet" else None
         if self._row_groups_left:
             self._enough = max(self._enough, self._rows_left // self._row_groups_left)
+        # Only now, since the timeline may read the source and fail, and leave the writer open.
+        self.file = signal_writer(file, self.schema, settings)
         # Most parts are equally long.
         self._encoded_id = lru_cache(1)(partial(_encode_text, self.file, id))
         self._spans: list[Span] = []
