@@ -133,6 +133,10 @@ def convert(
     sys.exit(status or (0 if report.ok else 1))
 
 
+class _Terminated(KeyboardInterrupt):
+    """After a plain one has passed through `exec`, as in an import, Python exits by SIGINT."""
+
+
 @contextmanager
 def _interrupting_on_sigterm() -> Iterator[list[int]]:
     """Gives a list that gets the signal's number when it comes."""
@@ -140,7 +144,7 @@ def _interrupting_on_sigterm() -> Iterator[list[int]]:
 
     def interrupt(number: int, _: object) -> None:
         received.append(number)
-        raise KeyboardInterrupt
+        raise _Terminated
 
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():

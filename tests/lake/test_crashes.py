@@ -1,5 +1,6 @@
 """Real processes that are killed, interrupted, out of room or in each other's way."""
 
+import gc
 import itertools
 import json
 import os
@@ -15,6 +16,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import edf2arrow as ea
+from edf2arrow.lake.ingest.job import ConversionJob
+from edf2arrow.model.timeline import Timeline
 from helpers import COMMAND, lake_of, run, snapshot, written
 from makers import night, noise, plain
 
@@ -109,6 +112,61 @@ def test_an_interrupted_overwrite_leaves_the_old_or_the_new(source):
         ends.append([snapshot("old"), snapshot("new")].index(snapshot("lake")))
     assert ends == sorted(ends)
     assert set(ends) == {0, 1}
+
+
+@pytest.mark.parametrize("replacing", [False, True])
+def test_an_interrupted_run_reports_just_what_reached_the_lake(source, replacing):
+    lake_of(source, "old", id="night" if replacing else "other")
+    source.write_bytes(NEW)
+    arrivals = set()
+    for step in itertools.count(0, 4):
+        shutil.rmtree("lake", ignore_errors=True)
+        shutil.copytree("old", "lake")
+        options = ["--overwrite", "--json", "--log", f"{step}.jsonl"]
+        result = doomed(signal.SIGTERM, step, "convert", str(source), "lake", *options)
+        if result.returncode == 0:
+            break
+        lake, report = ea.open_lake("lake"), json.loads(result.stdout)
+        arrivals.add(arrived := "night" in lake and written(lake["night"]) == NEW)
+        logged = Path(f"{step}.jsonl").read_text().splitlines()
+        assert result.returncode == 143
+        assert len(report["converted"]) == len(logged) == 1 - len(report["planned"]) == arrived
+    assert arrivals == {False, True}
+
+
+def test_an_interrupt_claims_no_recording_that_another_run_wrote(source, monkeypatch):
+    usual = ConversionJob.__call__
+
+    def overtaken(*_):
+        monkeypatch.setattr(ConversionJob, "__call__", usual)
+        lake_of(NEW, "lake", id="night")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ConversionJob, "__call__", overtaken)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ea.convert(source, "lake")
+    assert (caught.value.report.converted, len(caught.value.report.planned)) == ([], 1)
+
+
+def test_sigterm_within_an_import_still_exits_with_143(source):
+    script = (
+        "from edf2arrow.lake.ingest.job import ConversionJob\n"
+        "ConversionJob.__call__ = lambda *_: exec('import signal; signal.raise_signal(15)')\n"
+        "import edf2arrow.__main__"
+    )
+    Path("stopped.py").write_text(script)
+    command = [sys.executable, "-m", "stopped", "convert", str(source), "lake"]
+    assert subprocess.run(command, capture_output=True, timeout=60).returncode == 143
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_source_that_fails_at_once_leaves_no_writer_open(source, monkeypatch):
+    def cut(*_):
+        raise ea.SourceError("cut off")
+
+    monkeypatch.setattr(Timeline, "sample_count", cut)
+    assert ea.convert(source, "lake", writer="pyarrow").failed[0].reason.endswith("cut off")
+    gc.collect()
 
 
 def test_an_interrupted_remove_can_be_finished(source):

@@ -146,13 +146,13 @@ class Snapshot:
         return self.indexed.keys() - stale
 
     def changed(self, ids: Iterable[str]) -> list[str]:
-        """Those whose document is no longer the one that was listed."""
-        ids = sorted(ids)
+        """Those whose document has come, gone or changed since the listing."""
+        ids, listed = sorted(ids), self.documents.get
         if self.store.root.filesystem and ids:
             now = self.store.states(METADATA)
-            return [id for id in ids if now.get(f"{id}.json") != self.documents[id]]
+            return [id for id in ids if now.get(f"{id}.json") != listed(id)]
         states = (self.store.at(layout.document_path(id)).state() for id in ids)
-        return [id for id, state in zip(ids, states, strict=True) if state != self.documents[id]]
+        return [id for id, state in zip(ids, states, strict=True) if state != listed(id)]
 
 
 def settled_snapshot(store: Store) -> Snapshot:

@@ -147,6 +147,15 @@ class ConversionJob:
         outcome = self._outcome("skipped", document, SKIPPED)
         return JobResult(outcome, entry, frozenset(self.steps.map_rows(document.header)))
 
+    def unreported_result(self) -> JobResult | None:
+        """For a job that was stopped, and whose id has a new document: if that is its own."""
+        document, ours = documents.load(self.store, self.id), self.identity()
+        if document is None or document.identity._replace(content=None) != ours:
+            return None
+        outcome = self._outcome("converted", document)
+        outcome.notes.append("the run was interrupted as it ended, so other notes may be missing")
+        return JobResult(outcome)
+
     def _replacement_note(
         self, size: int | None, ours: Identity, sha256: str | None = None
     ) -> list[str]:

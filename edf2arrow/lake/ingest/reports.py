@@ -66,7 +66,7 @@ def report_of(outcomes: Sequence[Outcome], notes: list[str]) -> ConvertReport:
 
 
 class ConversionInterrupt(KeyboardInterrupt):
-    """In its `report`, what was not reached is planned."""
+    """In its `report`, what did not reach the lake is planned."""
 
     def __init__(self, report: ConvertReport) -> None:
         super().__init__()

@@ -1,7 +1,9 @@
 """Carrying out a plan: running its jobs, and passing each result to the index and the log."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
+from edf2arrow.errors import Edf2ArrowError
 from edf2arrow.jobs import workers
 from edf2arrow.jobs.runner import Runner
 from edf2arrow.lake.index.snapshot import Snapshot
@@ -76,6 +78,18 @@ class Conversion:
             if index and result.entry:
                 index.add(result.entry)
 
+    def _take_unreported(self) -> None:
+        """A recording may have reached the lake while its result was still on the way."""
+        stopped = {
+            job.id: (place, job)
+            for place, job in enumerate(self._items)
+            if isinstance(job, ConversionJob) and self._outcomes[place].status == "planned"
+        }
+        for place, job in map(stopped.__getitem__, self._snapshot.changed(stopped)):
+            with suppress(Edf2ArrowError):
+                if result := job.unreported_result():
+                    self._take(place, result)
+
     def carry_out(self, run: Runner, dry_run: bool) -> ConvertReport:
         index = None if dry_run else IndexWriter(self._snapshot)
         try:
@@ -89,6 +103,10 @@ class Conversion:
                     staging.recover(self._snapshot.store)
                     index.flush()
         except KeyboardInterrupt:
+            # Neither a second Ctrl-C nor a store that is out of reach may cost the report.
+            with suppress(KeyboardInterrupt, Edf2ArrowError, OSError):
+                if not dry_run:
+                    self._take_unreported()
             raise ConversionInterrupt(report_of(self._outcomes, self._notes)) from None
         statuses = {outcome.status for outcome in self._outcomes}
         if statuses & {"converted", "skipped"} and "planned" not in statuses:
