@@ -7,7 +7,8 @@ The fields are those of RFC 8878.
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +21,8 @@ _RAW, _REPEATED_BYTE, _COMPRESSED = 0, 1, 2
 _BLOCK_ROWS = 1 << 14
 # With shorter steps, the blocks would outweigh their rows.
 _MIN_STEP_ROWS = 32
+# After the headers of the block and of its literals.
+_LITERAL_PLACE = 6
 
 
 def _block(kind: int, content: bytes, is_last: bool = False) -> bytes:
@@ -39,13 +42,12 @@ def _library_blocks(content: bytes) -> bytearray:
             return frame[start:place]
 
 
-@lru_cache(1 << 10)
-def _rows_block(rows: int, byte: int, distance: int | None = None) -> bytes:
-    """So many times this byte, and then seven from `distance` back.
+def _row_blocks(rows: int, changing: range, distance: int | None = None) -> bytearray:
+    """A block for each `changing` byte: so many times that byte and seven from `distance` back.
 
     The first such block gives the distance, which then holds.
     """
-    literals = (rows << 4 | 0b1101).to_bytes(3, "little") + bytes([byte])
+    literals = (rows << 4 | 0b1101).to_bytes(3, "little") + b"\0"
     count = bytes([rows]) if rows < 128 else (rows | 0x8000).to_bytes(2, "big")
     offset = 1 if distance is None else distance + 3
     # One code each for all literal lengths, offsets and match lengths. Only offsets have bits.
@@ -54,48 +56,66 @@ def _rows_block(rows: int, byte: int, distance: int | None = None) -> bytes:
         bits = bits << width | offset - (1 << width)
     codes = bytes([0b01010100, 1, width, 7 - 3])
     stream = bits.to_bytes(-(-bits.bit_length() // 8), "little")
-    return _block(_COMPRESSED, literals + count + codes + stream)
+    block = _block(_COMPRESSED, literals + count + codes + stream)
+    blocks = bytearray(block) * len(changing)
+    blocks[_LITERAL_PLACE :: len(block)] = bytes(changing)
+    return blocks
 
 
-def _step(words: Array) -> tuple[int, int] | None:
-    """The rows in a step, and the byte to which each step adds 1, if that is so in every row."""
-    values = words.view("<f8")
-    if not 1 <= values[0] < 2**32:
+class _Step(NamedTuple):
+    """Each step of `rows` adds 1 to `byte`, which first changes after `lead` rows."""
+
+    rows: int
+    byte: int
+    lead: int
+
+
+def _find_step(words: Array) -> _Step | None:
+    """None unless it holds in every row."""
+    first = words.view("<f8").item(0)
+    if not 1 <= first < 2**32:
         return None
-    unit_bit = 53 - math.frexp(values[0])[1]
+    unit_bit = 53 - math.frexp(first)[1]
     byte = -(-unit_bit // 8)
-    rows = int(np.searchsorted(words, words[0] + np.uint64(1 << 8 * byte)))
+    unit = np.uint64(1 << 8 * byte)
+    rows = int(words.searchsorted(words[0] + unit))
     if not _MIN_STEP_ROWS <= rows <= len(words) // 2:
         return None
-    return (rows, byte) if (words[rows:] - words[:-rows] == 1 << 8 * byte).all() else None
+    changing = words[: rows + 1].view(np.uint8)[byte::8]
+    (changes,) = (changing[1:] != changing[:-1]).nonzero()
+    if len(changes) != 1 or (words[rows:] - words[:-rows] != unit).any():
+        return None
+    return _Step(rows, byte, changes.item() + 1)
 
 
-def _later_blocks(shifted: Array, step: int) -> list[bytes]:
+def _later_blocks(shifted: Array, step: _Step) -> Iterator[bytes | bytearray]:
     """`shifted` are rows of eight bytes that each begin with the byte that changes."""
-    firsts, is_start = np.ascontiguousarray(shifted[:, 0]), np.empty(len(shifted), bool)
-    np.not_equal(firsts[1:], firsts[:-1], out=is_start[1:])
-    is_start[::_BLOCK_ROWS] = True
-    starts = np.flatnonzero(is_start)
-    counts, changing = np.diff(starts, append=len(firsts)), firsts[starts]
-    blocks = list(map(_rows_block, counts.tolist(), changing.tolist()))
-    # A byte that has wrapped around has changed the next. And by RFC 8478, a compressed block
-    # must be shorter than its content, which takes two rows.
-    is_raw = (changing == 0) | (counts < 4)
-    for n in np.flatnonzero(is_raw):
-        blocks[n] = _block(_RAW, shifted[starts[n] : starts[n] + counts[n]].tobytes())
-    for n in np.flatnonzero(~is_raw)[:1]:
-        rows, byte = counts.item(n), changing.item(n)
-        blocks[n] = _rows_block(2, byte, 8 * step) + _rows_block(rows - 2, byte)
-    return blocks
+    start, has_distance = 0, False
+    while left := len(shifted) - start:
+        byte = shifted.item(start, 0)
+        rows = min((step.lead - start - 1) % step.rows + 1, left, _BLOCK_ROWS)
+        # A byte that has wrapped around has changed the next. And by RFC 8478, a compressed block
+        # must be shorter than its content, which takes two rows.
+        if byte == 0 or rows < 4:
+            yield _block(_RAW, shifted[start : start + rows].tobytes())
+        elif not has_distance:
+            rows, has_distance = 2, True
+            yield _row_blocks(rows, range(byte, byte + 1), 8 * step.rows)
+        else:
+            steps = min(256 - byte, left // rows) if rows == step.rows else 1
+            yield _row_blocks(rows, range(byte, byte + steps))
+            rows *= steps
+        start += rows
 
 
 def compress(prefix: bytes, content: bytes | memoryview) -> bytes | None:
     """A frame of `prefix` and `content`; None unless that is such values."""
-    if len(content) % 8 or not len(content) or not (found := _step(np.frombuffer(content, "<u8"))):
+    if len(content) % 8 or not len(content):
         return None
-    step, byte = found
-    raw, first = np.frombuffer(content, np.uint8), 8 * step + byte
-    last = len(raw) - 8 + byte
+    raw = np.frombuffer(content, np.uint8)
+    if not (step := _find_step(raw.view("<u8"))):
+        return None
+    first, last = 8 * step.rows + step.byte, len(raw) - 8 + step.byte
     return b"".join(
         [
             _FRAME + (len(prefix) + len(raw)).to_bytes(4, "little"),

@@ -60,6 +60,15 @@ def test_other_values_are_left_to_zstd(values):
     assert ramps.compress(b"", np.array(values, np.float64).tobytes()) is None
 
 
+def test_rows_out_of_order_within_a_step_give_back_their_bytes():
+    """Each row is still the row a step before it plus one second."""
+    times = (5000.5 + np.arange(6400) / 64).reshape(-1, 64)
+    times[:, [10, 50]] = times[:, [50, 10]]
+    content = times.tobytes()
+    frame = ramps.compress(b"", content) or pa.Codec("zstd").compress(content)
+    assert unpacked(frame, len(content)) == content
+
+
 def test_every_engine_reads_the_times_of_a_long_recording():
     """Its gap puts the second half where a step is one second."""
     onsets = [*range(1800), *range(4100, 7700)]
