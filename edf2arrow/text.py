@@ -1,6 +1,5 @@
 """Text from files, made fit for people to read."""
 
-import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -33,6 +32,8 @@ def transliterate(text: str) -> str:
 
 def suggest(wanted: str, known: Iterable[str]) -> str:
     """A sentence with the near matches of an unknown name, or else the first known names."""
+    import difflib
+
     folded = {name.casefold(): name for name in known}
     near = difflib.get_close_matches(wanted.casefold(), folded, n=4)
     near += [name for name in folded if wanted.casefold() in name and name not in near][:4]

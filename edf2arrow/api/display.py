@@ -1,6 +1,5 @@
 """Recordings in a few lines of text or HTML. Text from files is escaped in both."""
 
-import html
 import re
 from collections.abc import Iterable, Sequence
 
@@ -33,6 +32,8 @@ def recording_text(feed: Feed) -> str:
 
 
 def html_table(caption: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    import html
+
     def cells(tag: str, values: Iterable[object]) -> str:
         return "".join(f"<{tag}>{html.escape(printable(str(value)))}</{tag}>" for value in values)
 

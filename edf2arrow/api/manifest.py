@@ -6,7 +6,6 @@ from typing import Any
 from edf2arrow.api.find_sources import FoundSource, file_source
 from edf2arrow.errors import OptionError, TableError, warn
 from edf2arrow.model.ids import check_id
-from edf2arrow.sources.sheets import read_sheet
 from edf2arrow.storage.files import StrPath
 from edf2arrow.storage.locations import Location, child_of, locate, open_source
 from edf2arrow.text import some
@@ -14,6 +13,8 @@ from edf2arrow.text import some
 
 def read_manifest(path: StrPath, filesystem: Any, encoding: str | None) -> list[FoundSource]:
     """Paths are taken from the manifest's folder or, failing that, from the current one."""
+    from edf2arrow.sources.sheets import read_sheet
+
     home = locate(path)
     columns = {"source": ("path", "file"), "id": ("recording_id",), "annotations": ("annotation",)}
     sheet = read_sheet(open_source(home), columns, ("source",), encoding)

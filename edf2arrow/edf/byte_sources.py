@@ -1,10 +1,8 @@
 """Where a recording's bytes come from. Every source can be read at any offset."""
 
-import gzip
 import io
 import os
 import stat
-import tempfile
 import threading
 import weakref
 import zlib
@@ -166,6 +164,8 @@ class SpooledSource(ByteSource):
     """A stream made seekable by copying it, as far as it is read, into a temporary file."""
 
     def __init__(self, name: str, read: Callable[[int], bytes]) -> None:
+        import tempfile
+
         super().__init__(name)
         self._read_stream, self._lock = read, threading.Lock()
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115
@@ -174,6 +174,9 @@ class SpooledSource(ByteSource):
         self._failure: SourceError | None = None
 
     def _spool_until(self, end: float) -> None:
+        import gzip
+        import tempfile
+
         while self._spooled < end and not self._ended:
             if self._failure:
                 raise self._failure
@@ -231,6 +234,8 @@ class SequentialReader(io.RawIOBase):
 
 class GzipSource(SpooledSource):
     def __init__(self, packed: ByteSource) -> None:
+        import gzip
+
         stream = io.BufferedReader(SequentialReader(packed), min(64 * packed.seek_cost, 1 << 22))
         super().__init__(packed.name, gzip.GzipFile(fileobj=stream).read)
         self._packed, self.path = packed, packed.path

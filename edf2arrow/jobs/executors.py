@@ -10,7 +10,6 @@ from itertools import islice
 from typing import Any
 
 from edf2arrow.errors import OptionError
-from edf2arrow.jobs.processes import Processes
 from edf2arrow.jobs.threads import MAX_THREADS, core_count
 from edf2arrow.jobs.workers import Progress, R, Task, WorkerError, check_jobs, ignore, reason
 
@@ -43,6 +42,8 @@ def run_all(
         return
     with ExitStack() as stack:
         if executor is None:
+            from edf2arrow.jobs.processes import Processes
+
             pool, processes = stack.enter_context(ThreadPoolExecutor(count)), Processes()
             stack.callback(processes.close)
 

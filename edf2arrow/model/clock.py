@@ -7,7 +7,6 @@ from decimal import Decimal
 from fractions import Fraction
 from numbers import Rational, Real
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +61,8 @@ def local_time(value: dt.datetime | str, what: str) -> dt.datetime:
 
 
 def time_zone(name: str) -> dt.tzinfo:
+    from zoneinfo import ZoneInfo
+
     if offset := re.fullmatch(r"([+-])([01][0-9]|2[0-3]):([0-5][0-9])", name):
         shift = dt.timedelta(hours=int(offset[2]), minutes=int(offset[3]))
         return dt.timezone(shift if offset[1] == "+" else -shift)

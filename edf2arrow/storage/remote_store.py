@@ -1,7 +1,5 @@
 """A lake's files on a pyarrow or fsspec filesystem, such as an object store."""
 
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
@@ -111,6 +109,9 @@ class RemoteStore(Store):
         return True
 
     def _copy(self, path: str, target: str) -> None:
+        import shutil
+        import tempfile
+
         with ExitStack() as stack:
             file = stack.enter_context(self.at(path).open())
             if not self.is_object_store:

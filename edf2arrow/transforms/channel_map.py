@@ -9,7 +9,6 @@ from edf2arrow.edf.units import normal_unit
 from edf2arrow.errors import OptionError, TableError
 from edf2arrow.model.feed import Feed
 from edf2arrow.model.naming import ChannelKey
-from edf2arrow.sources.sheets import read_sheet
 from edf2arrow.storage.files import StrPath
 from edf2arrow.storage.locations import open_source
 from edf2arrow.transforms.channels import fold, rename
@@ -74,6 +73,8 @@ class ChannelMap:
 
 
 def read_channel_map(path: StrPath, encoding: str | None) -> ChannelMap:
+    from edf2arrow.sources.sheets import read_sheet
+
     columns = {"label": (), "name": (), "unit": ("units",)}
     sheet = read_sheet(open_source(path), columns, ("label", "name"), encoding)
     entries: dict[str, tuple[str, str]] = {}

@@ -30,8 +30,6 @@ from edf2arrow.transforms import annotation_edits, channels, filters, slices
 from edf2arrow.transforms.channel_map import ChannelMap, read_channel_map
 from edf2arrow.transforms.corrections import OUT_OF_RANGE, OutOfRange, corrected
 from edf2arrow.transforms.montage.absent import MISSING_CHOICES, Missing, without_or_null
-from edf2arrow.transforms.montage.derivation import montage
-from edf2arrow.transforms.montage.recipes import parse_entries
 from edf2arrow.transforms.unit_conversion import check_unit, to_units
 
 
@@ -120,6 +118,8 @@ class Steps:
             del given["missing"]
         check_choice("missing", given.get("missing", "error"), MISSING_CHOICES)
         if "montage" in given:
+            from edf2arrow.transforms.montage.recipes import parse_entries
+
             given["montage"] = ["|".join(entry) for entry in parse_entries(given["montage"])]
         if "to_units" in given:
             given["to_units"] = check_unit(given["to_units"])
@@ -272,6 +272,8 @@ class Steps:
             feed = channels.select(feed, [index for index in chosen if index not in excluded])
         feed = self.channel_map.apply(feed)
         if "montage" in given:
+            from edf2arrow.transforms.montage.derivation import montage
+
             feed = montage(feed, given["montage"], missing)
             filtered = self._indexes(feed, "filter_channels")
         else:

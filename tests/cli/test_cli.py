@@ -158,6 +158,11 @@ def test_start_up_stays_lean(source, arguments, spared):
         "scipy",
         "duckdb",
         "matplotlib",
+        "zoneinfo",
+        "html",
+        "difflib",
+        "edf2arrow.sources.sheets",
+        "edf2arrow.transforms.montage.derivation",
     }
 
 

@@ -1,7 +1,5 @@
 """Tables whose rows can be read by number, one part (a row group or a batch) at a time."""
 
-import shutil
-import tempfile
 import weakref
 from abc import ABC, abstractmethod
 from bisect import bisect_right
@@ -218,6 +216,9 @@ class FeatherRows(_FileRows):
 
 def spool(name: str, stream: pa.RecordBatchReader, in_memory: int = 1 << 25) -> Rows:
     """A stream that can be read only once, kept in memory if small and else on disk."""
+    import shutil
+    import tempfile
+
     batches, size = [], 0
     try:
         for batch in stream:
