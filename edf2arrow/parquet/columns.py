@@ -13,10 +13,7 @@ class Coded(NamedTuple):
 
     codes: Array
     decode: Callable[[Array], Array]
-
-    @property
-    def is_float(self) -> bool:
-        return self.decode(self.codes[:0]).dtype.kind == "f"
+    is_float: bool
 
     def plain(self) -> "Plain":
         return Plain(self.decode(self.codes))

@@ -29,6 +29,10 @@ SHAPES = {
 }
 
 
+def coded(codes, decode):
+    return Coded(codes, decode, decode(codes).dtype.kind == "f")
+
+
 def write(columns, schema, compression="zstd", groups=1, compact=False):
     with open("fast.parquet", "wb") as file:
         writer = Writer(file, schema, "test version 1")
@@ -66,7 +70,7 @@ def test_every_engine_reads_the_values_and_their_statistics(
     rows = rows if compression not in ("brotli", "gzip") else min(rows, 40_003)
     codes = SHAPES[shape](np.random.default_rng(rows), rows, span).astype(int) - span // 2
     codes = codes.astype(np.int16 if span <= 2**16 else np.int32)
-    column = Coded(codes, lambda part: (part * float(gain)).astype(dtype) if dtype else part)
+    column = coded(codes, lambda part: (part * float(gain)).astype(dtype) if dtype else part)
     values, before = column.decode(codes), codes.copy()
     write(
         [column], pa.schema({"v": pa.from_numpy_dtype(values.dtype)}), compression, compact=compact
@@ -137,12 +141,12 @@ def test_only_a_chunk_that_would_hardly_shrink_is_left_uncompressed(decode):
     schema = pa.schema({"v": pa.from_numpy_dtype(decode(noise).dtype)})
     found = []
     for codes in (noise, half_flat, noise[: 1 << 14].repeat(8), noise[:1000]):
-        write([Coded(codes, decode)], schema)
+        write([coded(codes, decode)], schema)
         found.append(first_chunk())
     dense, flat, held, short = found
     assert [c.compression for c in (dense, held, short)] == ["UNCOMPRESSED", "ZSTD", "ZSTD"]
     assert max(c.total_compressed_size for c in (flat, held)) < 0.7 * dense.total_compressed_size
-    write([Coded(noise, decode)], schema, compact=True)
+    write([coded(noise, decode)], schema, compact=True)
     assert first_chunk().compression == "ZSTD"
 
 

@@ -172,17 +172,18 @@ class GroupWriter:
 
         column: Coded | Plain
         if is_digital(exact) and valid is None:
-            column = Coded(exact, decode)
+            column = Coded(exact, decode, stored.kind == "f")
         else:
             column = Plain(exact.astype(stored, copy=False), valid)
             exact = exact if valid is None else np.where(valid, exact, np.nan)
+        # Before encoding pushes the samples out of the CPU's cache.
+        checksum, outside = checksums.of_samples(exact), statistics.outside(feed, signal, samples)
         content: Encoded | Plain
         if bundle == 1:
             content = self.file.encode(column, pa.from_numpy_dtype(stored))
         else:
             content = column.plain()
-        outside = statistics.outside(feed, signal, samples)
-        return _EncodedSignal(content, checksums.of_samples(exact), outside)
+        return _EncodedSignal(content, checksum, outside)
 
     def take(self, piece: Piece) -> None:
         """Write a part once its keys and all its signals have come."""
