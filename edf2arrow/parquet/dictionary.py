@@ -32,8 +32,9 @@ def build_dictionary(column: Coded, low: int, high: int) -> Dictionary | None:
     codes, span = column.codes, high - low + 1
     if span <= min(len(codes) // 8, _MAX_ENTRIES):
         # Sixteen bits wrap around, and so give the right difference for any signed codes.
-        words = codes.view(np.uint16) if codes.dtype == np.int16 else codes.astype(np.uint16)
-        indexes = words - np.uint16(low & 0xFFFF)
+        copy = None if codes.dtype == np.int16 else codes.astype(np.uint16)
+        words = codes.view(np.uint16) if copy is None else copy
+        indexes = np.subtract(words, np.uint16(low & 0xFFFF), out=copy)
         return Dictionary(column.decode(np.arange(low, high + 1, dtype=codes.dtype)), indexes)
     if span > min(len(codes) * 16, _MAX_SPAN):
         return None
