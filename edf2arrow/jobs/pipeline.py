@@ -19,18 +19,20 @@ def run_pipeline(
     write: Callable[[R], None],
     threads: int,
     helpers_write: bool,
+    meanwhile: Callable[[], None] = lambda: None,
 ) -> None:
     """`write(compute(item))` for each item of each batch, with the writes in order.
 
     The caller's thread counts as one of `threads`, and alone reads `batches`. It alone writes too,
     unless `helpers_write`. Each batch is emptied, so that an item is freed once it is computed.
+    `meanwhile` is work that may be left undone, for the helper that waits for the first batch.
     """
     if threads <= 1:
         for batch in batches:
             while batch:
                 write(compute(batch.pop(0)))
         return
-    pipeline = _Pipeline(compute, write, helpers_write)
+    pipeline = _Pipeline(compute, write, helpers_write, meanwhile)
     helpers = [threading.Thread(target=pipeline.help) for _ in range(threads - 1)]
     try:
         for helper in helpers:
@@ -65,12 +67,16 @@ class _Pipeline(Generic[T, R]):
     """
 
     def __init__(
-        self, compute: Callable[[T], R], write: Callable[[R], None], helpers_write: bool
+        self,
+        compute: Callable[[T], R],
+        write: Callable[[R], None],
+        helpers_write: bool,
+        meanwhile: Callable[[], None],
     ) -> None:
         self._compute, self._write, self._helpers_write = compute, write, helpers_write
         self._changed = threading.Condition()
         self._batches: deque[_Batch[R]] = deque()
-        self._waiting: deque[Callable[[], None]] = deque()
+        self._waiting: deque[Callable[[], None]] = deque([meanwhile])
         self._is_writing = self._is_stopped = False
         self._helper_error: BaseException | None = None
 

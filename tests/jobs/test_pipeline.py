@@ -45,6 +45,17 @@ def test_results_are_written_in_order_and_one_at_a_time(threads, helpers_write, 
     assert helpers_write or writers <= {threading.current_thread()}
 
 
+def test_a_helper_does_other_work_while_the_first_batch_is_read():
+    was_done, written = threading.Event(), []
+
+    def batches():
+        assert was_done.wait(30)
+        yield [1, 2]
+
+    run_pipeline(batches(), same, written.append, 2, True, meanwhile=was_done.set)
+    assert written == [1, 2]
+
+
 def test_a_helper_computes_and_writes_while_the_caller_reads():
     was_written = threading.Event()
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -11,7 +12,7 @@ from edf2arrow.lake.format import checksums, layout
 from edf2arrow.lake.format.settings import Settings
 from edf2arrow.lake.write.signal_tables import GroupWriter, write_signals
 from edf2arrow.lake.write.staging import Stage
-from edf2arrow.lake.write.table_writers import write_small_table
+from edf2arrow.lake.write.table_writers import load_small_table_writer, write_small_table
 from edf2arrow.model import arrays, metadata, statistics
 from edf2arrow.model.feed import Feed
 from edf2arrow.model.many import with_id
@@ -113,7 +114,8 @@ def write_recording(
                 GroupWriter(files.enter_context(stage.create(path)), stage.id, table, settings)
             )
             files.enter_context(closing(writers[-1].file))
-        write_signals(feed, writers, threads, progress, not stage.store.root.filesystem)
+        is_local, load = not stage.store.root.filesystem, partial(load_small_table_writer, settings)
+        write_signals(feed, writers, threads, progress, is_local, meanwhile=load)
     outside = statistics.known_outside(feed)
     outside |= {index: count for writer in writers for index, count in writer.outside.items()}
     lost = not source.sha256 or (feed.provenance.nulls_outside and any(outside.values()))

@@ -251,8 +251,12 @@ def write_signals(
     threads: int,
     progress: Callable[[float], None],
     is_local: bool,
+    meanwhile: Callable[[], None],
 ) -> None:
-    """`is_local` files are written on any thread. Another filesystem may bear only one."""
+    """`is_local` files are written on any thread. Another filesystem may bear only one.
+
+    For `meanwhile`, see `run_pipeline`.
+    """
     _reuse_freed_memory()
     groups = [writer.group for writer in writers]
     total = sum(feed.timeline.sample_count(g.samples_per_record) * len(g.signals) for g in groups)
@@ -284,4 +288,6 @@ def write_signals(
         writer.take(piece)
 
     if total:
-        run_pipeline(batches(), encode, take, threads if total > 1 << 20 else 1, is_local)
+        run_pipeline(
+            batches(), encode, take, threads if total > 1 << 20 else 1, is_local, meanwhile
+        )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from importlib import import_module
 from typing import IO, Any, TypeAlias
 
 import pyarrow as pa
@@ -118,6 +119,12 @@ class _ArrowWriter(TableWriter):
 
     def close(self) -> None:
         self._writer.close()
+
+
+def load_small_table_writer(settings: Settings) -> None:
+    """Spares the first `write_small_table` an import."""
+    if settings.format == "parquet":
+        import_module("pyarrow.parquet")
 
 
 def write_small_table(file: IO[bytes], table: pa.Table, settings: Settings) -> None:
