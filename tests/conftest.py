@@ -4,7 +4,7 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import HealthCheck, settings
 
-from edf2arrow.cli.main import commands
+from edf2arrow.cli.command_group import commands
 from edf2arrow.storage.locations import Location
 from makers import night
 

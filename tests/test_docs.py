@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import edf2arrow as ea
-from edf2arrow.cli.main import commands
+from edf2arrow.cli.command_group import commands
 from edf2arrow.edf.findings import CODES
 from edf2arrow.transforms.steps import StepOptions
 from helpers import ROOT, lake_of

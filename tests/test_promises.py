@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import edf2arrow as ea
-from edf2arrow.cli.main import commands
+from edf2arrow.cli.command_group import commands
 from edf2arrow.transforms.steps import StepOptions
 from helpers import ROOT, written
 from makers import night

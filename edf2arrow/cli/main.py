@@ -1,120 +1,9 @@
-"""The `edf2arrow` command. Exit 0: done. 1: some input failed. 2: wrong usage."""
+"""The start of the program, which sets the process up before it imports anything large."""
 
 import gc
-import glob
 import io
 import os
-import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
-from typing import Any
-
-import click
-
-from edf2arrow.cli.printing import fail, printing_warnings
-from edf2arrow.errors import Edf2ArrowError, OptionError
-from edf2arrow.urls import redact
-from edf2arrow.version import __version__
-
-_INTERRUPTED = 130
-# In the order of the help. Each is in the module of its name, which is imported only to run it.
-_COMMANDS = (
-    "convert",
-    "info",
-    "validate",
-    "sql",
-    "features",
-    "epochs",
-    "plot",
-    "rebuild",
-    "build",
-    "edit",
-    "verify",
-    "index",
-    "remove",
-)
-# Windows' shells leave `~` and globs to the program. click would expand them in every argument,
-# and so turn a regular expression or a query into file names.
-_SHELL_EXPANDS = os.name != "nt"
-# The parameters that name files to read, but for SOURCE..., whose globs `find_sources` expands.
-_INPUTS = ("source", "tables", "annotations", "manifest", "channel_map")
-
-
-def _expand_home(argument: str) -> str:
-    return os.path.expanduser(argument) if re.match(r"~([/\\]|$)", argument) else argument
-
-
-def _matching(pattern: str) -> list[str]:
-    found = [] if os.path.lexists(pattern) else sorted(glob.glob(pattern, recursive=True))
-    return found or [pattern]
-
-
-def _expand_globs(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
-    if _SHELL_EXPANDS or not value:
-        return value
-    if isinstance(value, tuple):
-        return tuple(path for pattern in value for path in _matching(pattern))
-    first, *others = _matching(value)
-    if others:
-        raise click.BadParameter(f"{value} matches {1 + len(others):,} files. Name one.")
-    return first
-
-
-@contextmanager
-def _redacting_usage_errors() -> Iterator[None]:
-    try:
-        yield
-    except click.UsageError as error:
-        if (message := redact(error.format_message())) == error.format_message():
-            raise
-        raise click.UsageError(message, error.ctx) from None
-
-
-class _Commands(click.Group):
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        with _redacting_usage_errors():
-            return super().parse_args(ctx, args if _SHELL_EXPANDS else [*map(_expand_home, args)])
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        # Imports make no garbage, so looking for some during and after them is lost time.
-        gc.disable()
-        command: click.Command = getattr(import_module(f"edf2arrow.cli.{cmd_name}"), cmd_name)
-        gc.freeze()
-        gc.enable()
-        for param in command.params:
-            if param.name in _INPUTS and param.callback is None:
-                param.callback = _expand_globs
-        return command
-
-    def invoke(self, ctx: click.Context) -> Any:
-        try:
-            with _redacting_usage_errors(), printing_warnings():
-                return super().invoke(ctx)
-        except Edf2ArrowError as error:
-            fail(error)
-            ctx.exit(2 if isinstance(error, OptionError) else 1)
-        except KeyboardInterrupt:
-            fail("Interrupted. Nothing was left half written.")
-            ctx.exit(_INTERRUPTED)
-        except MemoryError:
-            fail("There is not enough memory for this. Select fewer channels or a shorter window.")
-            ctx.exit(1)
-
-
-@click.group(
-    cls=_Commands,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-@click.version_option(__version__, prog_name="edf2arrow")
-def commands() -> None:
-    """Stream EDF, EDF+, BDF and BDF+ recordings into Parquet or Feather lakes, and back."""
 
 
 def main() -> None:
@@ -124,4 +13,12 @@ def main() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    gc.disable()
+    try:
+        from edf2arrow.cli.command_group import commands
+    except KeyboardInterrupt:
+        sys.exit(130)
+    finally:
+        gc.freeze()
+        gc.enable()
     commands(prog_name="edf2arrow", windows_expand_args=False)

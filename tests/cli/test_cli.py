@@ -179,3 +179,28 @@ def test_an_impossible_window_says_why(cli):
     for start, stop, cause in ((3, 4, "with 1 gap"), ("23:45:00", "00:15:00", "with its date")):
         result = cli("edit", "gap.edf", "part.edf", "--start", start, "--stop", stop, status=2)
         assert cause in result.stderr
+
+
+INTERRUPTED_IMPORT = """
+import sys
+from edf2arrow.cli.main import main
+
+class Finder:
+    def find_spec(self, name, *_):
+        if name == "{module}":
+            raise KeyboardInterrupt
+
+sys.meta_path.insert(0, Finder())
+main()
+"""
+
+
+@pytest.mark.parametrize("module", ["click", "numpy"])
+def test_ctrl_c_during_start_up_gives_no_traceback(source, module):
+    script = INTERRUPTED_IMPORT.format(module=module)
+    result = subprocess.run(
+        [sys.executable, "-c", script, "convert", source, "lake"], capture_output=True, text=True
+    )
+    assert result.returncode == 130
+    assert "Traceback" not in result.stderr
+    assert not Path("lake").exists()

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from edf2arrow.cli.main import commands
+from edf2arrow.cli.command_group import commands
 from helpers import lake_of
 from makers import night
 

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edf2arrow as ea
-from edf2arrow.cli.main import commands
+from edf2arrow.cli.command_group import commands
 from helpers import Crash, crash_at, lake_of, snapshot
 from makers import event, make, night, noise, plain, stamp
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 import edf2arrow as ea
-from edf2arrow.cli import main
+from edf2arrow.cli import command_group, main
 from edf2arrow.jobs.executors import run_all
 from edf2arrow.storage import files
 from helpers import ROOT, events
@@ -29,13 +29,13 @@ def test_click_is_told_to_expand_nothing(monkeypatch):
     asked = {}
     monkeypatch.setattr(os, "environ", dict(os.environ))
     monkeypatch.setattr(sys, "stdout", None)
-    monkeypatch.setattr(main, "commands", asked.update)
+    monkeypatch.setattr(command_group, "commands", asked.update)
     main.main()
     assert asked["windows_expand_args"] is False
 
 
 def test_without_a_shell_only_paths_are_expanded(cli, source, tmp_path, monkeypatch):
-    monkeypatch.setattr(main, "_SHELL_EXPANDS", False)
+    monkeypatch.setattr(command_group, "_SHELL_EXPANDS", False)
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path))
     cli("edit", "~/n*.edf", "~/out.edf", "--keep-annotations", ".*")

@@ -22,7 +22,7 @@ from hypothesis import strategies as st
 from pyarrow import fs, parquet
 
 import edf2arrow as ea
-from edf2arrow.cli.main import commands
+from edf2arrow.cli.command_group import commands
 from edf2arrow.urls import redact, redact_pieces, shown_name
 from helpers import events, lake_of, snapshot, written
 from makers import night
