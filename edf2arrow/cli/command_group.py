@@ -1,10 +1,8 @@
 """The `edf2arrow` command. Exit 0: done. 1: some input failed. 2: wrong usage."""
 
-import gc
 import glob
 import os
 import re
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -13,6 +11,7 @@ from typing import Any
 import click
 
 from edf2arrow.cli.printing import fail, printing_warnings
+from edf2arrow.cli.startup import INTERRUPTED, importing
 from edf2arrow.errors import Edf2ArrowError, OptionError
 from edf2arrow.urls import redact
 from edf2arrow.version import __version__
@@ -81,11 +80,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        # Imports make no garbage, so looking for some during and after them is lost time.
-        gc.disable()
-        command: click.Command = getattr(import_module(f"edf2arrow.cli.{cmd_name}"), cmd_name)
-        gc.freeze()
-        gc.enable()
+        with importing():
+            command: click.Command = getattr(import_module(f"edf2arrow.cli.{cmd_name}"), cmd_name)
         for param in command.params:
             if param.name in _INPUTS and param.callback is None:
                 param.callback = _expand_globs
@@ -100,7 +96,7 @@ class _Commands(click.Group):
             ctx.exit(2 if isinstance(error, OptionError) else 1)
         except KeyboardInterrupt:
             fail("Interrupted. Nothing was left half written.")
-            ctx.exit(128 + signal.SIGINT)
+            ctx.exit(INTERRUPTED)
         except MemoryError:
             fail("There is not enough memory for this. Select fewer channels or a shorter window.")
             ctx.exit(1)

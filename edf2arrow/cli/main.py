@@ -1,9 +1,10 @@
 """The start of the program, which sets the process up before it imports anything large."""
 
-import gc
 import io
 import os
 import sys
+
+from edf2arrow.cli.startup import INTERRUPTED, importing
 
 
 def main() -> None:
@@ -13,12 +14,9 @@ def main() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    gc.disable()
     try:
-        from edf2arrow.cli.command_group import commands
+        with importing():
+            from edf2arrow.cli.command_group import commands
     except KeyboardInterrupt:
-        sys.exit(130)
-    finally:
-        gc.freeze()
-        gc.enable()
+        sys.exit(INTERRUPTED)
     commands(prog_name="edf2arrow", windows_expand_args=False)
