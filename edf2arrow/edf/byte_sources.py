@@ -174,10 +174,10 @@ class SpooledSource(ByteSource):
         self._failure: SourceError | None = None
 
     def _spool_until(self, end: float) -> None:
-        import gzip
-        import tempfile
-
         while self._spooled < end and not self._ended:
+            import gzip
+            import tempfile
+
             if self._failure:
                 raise self._failure
             try:
