@@ -151,7 +151,8 @@ def _choose_signals(feed: Feed, options: TransformOptions) -> tuple[Feed, list[i
         chosen = _indexes(feed, options, options.channels)
     chosen = [index for index in chosen if index not in excluded]
     bad = _bad_channels(feed, options, chosen)
-    feed = channels.select(feed, [index for index in chosen if index not in bad])
+    if options.channels is not None or excluded or bad:
+        feed = channels.select(feed, [index for index in chosen if index not in bad])
     feed = options.label_map.apply(feed)
     if options.montage:
         from edf2arrow.transforms.montage.derivation import montage
