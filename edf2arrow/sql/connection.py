@@ -28,7 +28,7 @@ def _register(connection: Any, views: Views, tables: Mapping[str, Any]) -> None:
 
     for name, table in tables.items():
         key = name.lower() if isinstance(name, str) else None
-        if key is None or (key in views.names and views.is_released(key)):
+        if key is None or views.is_released(key):
             raise OptionError(f"A table cannot be named {name!r}. Choose a name that no view has.")
         try:
             connection.register(name, table)
@@ -78,8 +78,7 @@ def _make_views(
     has_during = bool(re.search(r"(?i)\bduring\b", text))
     call = only_call(connection, text, parameters) if has_during else None
     signal_views = [name for name in required if name == "samples" or name.startswith("signals_")]
-    if signal_views:
-        signal_views = [name for name in signal_views if name in views.names]
+    signal_views = [name for name in signal_views if name in views.names]
     if call and call.signals not in signal_views:
         call = None
     for view, requirements in required.items():

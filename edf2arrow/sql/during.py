@@ -200,8 +200,7 @@ def prepare_call(
     required: ViewRequirements,
 ) -> None:
     """Find the spans of a query's one call, and make its signal view and a macro to suit them."""
-    groups = {f"signals_{group.replace('.', '_')}": group for group in recordings.groups()}
-    group = groups.get(call.signals)
+    group = views.groups.get(call.signals)
     signal_names = {"channel", "time", "value"} if group is None else set()
     if group:
         for schema in {id(s): s for s in recordings.signal_schemas(group).values()}.values():

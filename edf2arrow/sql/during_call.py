@@ -8,7 +8,7 @@ from typing import Any
 
 from edf2arrow.sql.parse_tree import Node, is_understood, nodes_of, parse, tables_named
 from edf2arrow.sql.parsed_query import _conjuncts
-from edf2arrow.sql.relations import sql_key
+from edf2arrow.sql.relations import quoted_name, sql_key
 
 _RANGES = re.compile(r"COMPARE_(LESS|GREATER|BETWEEN).*")
 # Conditions that are made of these give the same answer each time that they are asked.
@@ -77,8 +77,8 @@ class DuringCall:
     def _select(self, connection: Any, conditions: list[Node]) -> tuple[str, dict[str, Any]]:
         """Return the SQL and the parameters that select the spans that pass some conditions."""
         where = f"where {' and '.join(['x'] * len(conditions))}" if conditions else ""
-        alias = self.alias.replace('"', '""')
-        tree = _full_parse(connection, f'select * from "{self.spans}" as "{alias}" {where}')
+        spans = f"{quoted_name(self.spans)} as {quoted_name(self.alias)}"
+        tree = _full_parse(connection, f"select * from {spans} {where}")
         select = tree["statements"][0]["node"]
         select["cte_map"] = {"map": self.ctes}
         if len(conditions) == 1:
@@ -157,10 +157,11 @@ def only_call(connection: Any, text: str, parameters: Any) -> DuringCall | None:
 
 def joins_by_range(connection: Any, text: str) -> bool:
     """Tell whether a query bounds `time` by a span's `onset`, other than in an ASOF join."""
-    nodes = list(nodes_of(parse(connection, text)))
-    is_asof = any(node.get("ref_type") == "ASOF" for node in nodes)
     # A join that is written out with buckets is fast already.
-    if is_asof or "bucket" in text.lower():
+    if "onset" not in text.lower() or "bucket" in text.lower():
+        return False
+    nodes = list(nodes_of(parse(connection, text)))
+    if any(node.get("ref_type") == "ASOF" for node in nodes):
         return False
     ranges = (node for node in nodes if _RANGES.fullmatch(str(node.get("type"))))
     return any({"time", "onset"} <= _column_names(node) for node in ranges)

@@ -88,9 +88,10 @@ def _move(written: Path, target: Path) -> None:
 
 
 class ScratchOutput:
-    """One output of a query. DuckDB writes to `path`, and `publish` moves that to `name`.
+    """This keeps one output of a query in a scratch folder until it is published.
 
-    The scratch folder is deleted when `stack` closes.
+    DuckDB writes to `path`, and `publish` moves that to `name`. The scratch folder is deleted when
+    `stack` closes.
     """
 
     def __init__(self, name: str, inputs: Sequence[str], is_export: bool, stack: ExitStack) -> None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from edf2arrow.batch.recording_set import ID_FIELD, RecordingSet, TableParts
 from edf2arrow.model import arrays
-from edf2arrow.sql.stages_view import RECORDINGS_PER_TABLE, sample_gaps, stage_rows
+from edf2arrow.sql.stages_view import RECORDINGS_PER_TABLE, sample_gaps, sample_spans, stage_table
 
 _MINUTES_COLUMNS = {stage: f"minutes_{stage.lower()}" for stage in ("W", "N1", "N2", "N3", "R")}
 _FIGURES = [
@@ -84,12 +84,13 @@ def _figures(pieces: Sequence[_Bout]) -> dict[str, float | None]:
 
 def _sleep_table(recordings: RecordingSet, ids: Sequence[str]) -> pa.Table:
     bouts: dict[str, list[_Bout]] = {}
-    for table in stage_rows(recordings, ids).read():
-        for id, onset, duration, stage in zip(*table.to_pydict().values(), strict=True):
-            scored = bouts.setdefault(id, [])
-            if stage != "?":
-                scored.append(_Bout(round(onset, 9), round(onset + duration, 9), stage))
-    for id, start, stop in sample_gaps(recordings, ids):
+    spans = sample_spans(recordings, ids)
+    stages = stage_table(recordings, ids, spans)
+    for id, onset, duration, stage in zip(*stages.to_pydict().values(), strict=True):
+        scored = bouts.setdefault(id, [])
+        if stage != "?":
+            scored.append(_Bout(round(onset, 9), round(onset + duration, 9), stage))
+    for id, start, stop in sample_gaps(spans):
         if id in bouts:
             bouts[id].append(_Bout(start, stop, _GAP))
     rows = [{"recording_id": id, **_figures(_hypnogram(own))} for id, own in bouts.items()]

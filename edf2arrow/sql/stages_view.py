@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import groupby, pairwise
 from operator import attrgetter, itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -17,6 +17,7 @@ from edf2arrow.sinks.arrow.catalogue import ANNOTATIONS, CHANNELS, SEGMENTS, STA
 from edf2arrow.sql.relations import conformed
 
 RECORDINGS_PER_TABLE = 100
+_STAGES = STAGES.insert(0, ID_FIELD)
 _SPANS = pa.schema([ID_FIELD, SEGMENTS.field("onset"), SEGMENTS.field("duration")])
 _SIGNALS = pa.schema([ID_FIELD, CHANNELS.field("samples_per_record")])
 _SPANS_WITH_TEXT = _SPANS.append(ANNOTATIONS.field("text"))
@@ -32,31 +33,37 @@ def small_rows(
     yield from zip(*columns.values(), strict=True)
 
 
-def _ids_with_signals(recordings: RecordingSet, ids: Sequence[str]) -> set[str]:
+class SampleSpans(NamedTuple):
+    """This holds the ids that have signals, and the id, onset and duration of each segment."""
+
+    with_signals: set[str]
+    segments: list[tuple[Any, ...]]
+
+
+def sample_spans(recordings: RecordingSet, ids: Sequence[str]) -> SampleSpans:
+    """Read where some recordings have samples."""
     channels = small_rows(recordings, "channels", ids, _SIGNALS)
-    return {id for id, samples_per_record in channels if samples_per_record}
+    with_signals = {id for id, samples_per_record in channels if samples_per_record}
+    return SampleSpans(with_signals, list(small_rows(recordings, "segments", ids, _SPANS)))
 
 
-def sample_gaps(recordings: RecordingSet, ids: Sequence[str]) -> Iterator[tuple[str, float, float]]:
+def sample_gaps(spans: SampleSpans) -> Iterator[tuple[str, float, float]]:
     """Yield the id, and the seconds of the start and the end, of each gap between samples."""
-    with_signals = _ids_with_signals(recordings, ids)
-    segments = small_rows(recordings, "segments", ids, _SPANS)
     # Records without a duration are instants, and the time between them is no gap.
-    lasting = sorted(row for row in segments if row[0] in with_signals and row[2])
+    lasting = sorted(row for row in spans.segments if row[0] in spans.with_signals and row[2])
     for (id, onset, duration), (next_id, next_onset, _) in pairwise(lasting):
         if id == next_id:
             yield id, round(onset + duration, 9), round(next_onset, 9)
 
 
-def _sample_bounds(recordings: RecordingSet, ids: Sequence[str]) -> dict[str, tuple[float, float]]:
+def _sample_bounds(spans: SampleSpans) -> dict[str, tuple[float, float]]:
     """Return the seconds at which the samples begin and end, for the recordings with signals."""
-    with_signals = _ids_with_signals(recordings, ids)
     bounds: dict[str, tuple[float, float]] = {}
-    for id, onset, duration in small_rows(recordings, "segments", ids, _SPANS):
+    for id, onset, duration in spans.segments:
         end = round(onset + duration, 9)
         start, stop = bounds.get(id, (onset, end))
         bounds[id] = (min(start, onset), max(stop, end))
-    return {id: bounds.get(id, (0, 0)) for id in with_signals}
+    return {id: bounds.get(id, (0, 0)) for id in spans.with_signals}
 
 
 def _stage_annotations(
@@ -77,20 +84,24 @@ def _stage_annotations(
         yield id, sorted(annotations, key=attrgetter("onset"))
 
 
+def stage_table(recordings: RecordingSet, ids: Sequence[str], spans: SampleSpans) -> pa.Table:
+    """Return the stages of some recordings, clipped to the `spans` of their samples."""
+    bounds = _sample_bounds(spans)
+    rows = []
+    for id, annotations in _stage_annotations(recordings, ids):
+        start, stop = bounds.get(id, (-math.inf, math.inf))
+        end = stop if id in bounds else 0
+        stages = clipped(scored_stages(annotations, end), start, stop)
+        rows += [{"recording_id": id} | stage._asdict() for stage in stages]
+    return arrays.table_of_rows(rows, _STAGES)
+
+
 def stage_rows(recordings: RecordingSet, ids: Sequence[str]) -> TableParts:
     """Return the `stages` view of some recordings. Its rows are worked out when they are read."""
-    schema = STAGES.insert(0, ID_FIELD)
 
     def read() -> Iterator[pa.Table]:
         for first in range(0, len(ids), RECORDINGS_PER_TABLE):
             batch = ids[first : first + RECORDINGS_PER_TABLE]
-            bounds = _sample_bounds(recordings, batch)
-            rows = []
-            for id, annotations in _stage_annotations(recordings, batch):
-                start, stop = bounds.get(id, (-math.inf, math.inf))
-                end = stop if id in bounds else 0
-                stages = clipped(scored_stages(annotations, end), start, stop)
-                rows += [{"recording_id": id} | stage._asdict() for stage in stages]
-            yield arrays.table_of_rows(rows, schema)
+            yield stage_table(recordings, batch, sample_spans(recordings, batch))
 
-    return TableParts(schema, read)
+    return TableParts(_STAGES, read)

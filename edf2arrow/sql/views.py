@@ -75,17 +75,17 @@ class Views:
         self.relations = Relations(connection)
 
     @cached_property
-    def _groups(self) -> dict[str, str]:
+    def groups(self) -> dict[str, str]:
         """The rate groups by the names of their views, as `signals_0_5hz` for `0.5hz`."""
         return {f"signals_{group.replace('.', '_')}": group for group in self._recordings.groups()}
 
     @property
     def names(self) -> list[str]:
-        return [*CATALOGUE_VIEWS, "sleep", *ATTRIBUTE_SCHEMAS, *self._groups, "samples"]
+        return [*CATALOGUE_VIEWS, "sleep", *ATTRIBUTE_SCHEMAS, *self.groups, "samples"]
 
     def is_released(self, name: str) -> bool:
         """Tell whether a view has always had this name, so that no user's table can have it."""
-        return name.lower() in (*CATALOGUE_VIEWS, *self._groups, "samples")
+        return name.lower() in (*CATALOGUE_VIEWS, *self.groups, "samples")
 
     def _tables_behind(self, view: str) -> list[str]:
         """Return the small tables or the rate groups that a view takes its rows from."""
@@ -95,7 +95,7 @@ class Views:
             return []
         if view in CATALOGUE_VIEWS:
             return [view]
-        return [group for name, group in self._groups.items() if view in (name, "samples")]
+        return [group for name, group in self.groups.items() if view in (name, "samples")]
 
     def make(self, view: str, required: ViewRequirements) -> None:
         """Create a view with at least the required rows and columns. Other names are ignored."""
@@ -110,8 +110,8 @@ class Views:
             select = self._attributes(view)
         elif view == "samples":
             select = self._samples(required, ids)
-        elif view.startswith("signals_") and view in self._groups:
-            select = self._signals(self._groups[view], required, ids)
+        elif view.startswith("signals_") and view in self.groups:
+            select = self._signals(self.groups[view], required, ids)
         else:
             # A rate may seem unknown because its only recording is being replaced just now.
             self._recordings.check_signals([], ids if view.startswith("signals_") else [])
@@ -207,12 +207,12 @@ class Views:
 
     def _samples(self, required: ViewRequirements, ids: Sequence[str]) -> str:
         """Return the SELECT of the `samples` view, which has a row for each sample of any rate."""
-        self._recordings.check_signals(list(self._groups.values()), ids)
+        self._recordings.check_signals(list(self.groups.values()), ids)
         schema = _SAMPLES
-        if self._recordings.is_long and self._groups:
-            schema = self._whole_schema(self._groups.values(), ids, _SAMPLES.names)
+        if self._recordings.is_long and self.groups:
+            schema = self._whole_schema(self.groups.values(), ids, _SAMPLES.names)
         selects = []
-        for group in self._groups.values():
+        for group in self.groups.values():
             # Tables with the very same names are read together, so each keeps its own spelling.
             schemas = self._recordings.signal_schemas(group)
             ids_by_schema: dict[int, list[str]] = {}
