@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from edf2arrow.edf.byte_sources import ByteSource, MemorySource
+from edf2arrow.edf.fields import BLOCK_BYTES, VERSIONS
 from edf2arrow.edf.reader import EdfFile
 from edf2arrow.errors import TableError
 from edf2arrow.model.feed import Feed
@@ -64,13 +65,9 @@ _FORMATS: tuple[TextFormat, ...] = (
 )
 
 
-_FIXED_HEADER_BYTES = 256
-
-
-def _read_text(source: ByteSource, scoring: Scoring) -> None:
-    """Read a text file into `scoring`, in the first format that recognises its start."""
+def _read_text(source: ByteSource, sheet: SheetText, scoring: Scoring) -> None:
+    """Read a text file into `scoring`, in the first format that recognises its start, `sheet`."""
     options = scoring.options
-    sheet = read_text(source, options.encoding, whole=False)
     reader = next((each for each in _FORMATS if each.recognises(sheet, options)), None)
     if reader is None:
         # No format knows the file. The general reader's error says what it lacks.
@@ -83,9 +80,9 @@ def _read_text(source: ByteSource, scoring: Scoring) -> None:
 
 def _looks_like_edf(head: bytes) -> bool:
     """Tell whether a file's first 256 bytes could be the fixed header of EDF or BDF."""
-    if len(head) != _FIXED_HEADER_BYTES or b"\n" in head or b"\r" in head or is_workbook(head):
+    if len(head) != BLOCK_BYTES or b"\n" in head or b"\r" in head or is_workbook(head):
         return False
-    has_version = head.startswith((b"0       ", b"\xffBIOSEMI"))
+    has_version = head.startswith(tuple(VERSIONS.values()))
     has_signal_count = bool(re.fullmatch(rb" *\d+[ \0]*", head[-4:]))
     return has_version or has_signal_count
 
@@ -105,7 +102,8 @@ def _read_own_rows(content: bytes, scoring: Scoring) -> None:
     elif content[:4] in ROWS_CLASS_BY_MAGIC:
         given_rows.read_table(pa.ipc.open_file(content).read_all(), scoring)
     else:
-        _read_text(MemorySource(scoring.name, content), scoring)
+        source = MemorySource(scoring.name, content)
+        _read_text(source, read_text(source, scoring.options.encoding, whole=False), scoring)
 
 
 def _read_cohort(sheet: CohortSheet, scoring: Scoring) -> None:
@@ -137,12 +135,12 @@ def read_cohort_sheet(given: Companion, encoding: str | None) -> CohortSheet | N
     if isinstance(given, OwnRows):
         return split_table(given.name, pa.ipc.open_file(given.content).read_all())
     with closing(open_source(given)) as source:
-        head = source.read(0, _FIXED_HEADER_BYTES)
+        head = source.read(0, BLOCK_BYTES)
         if head[:4] in ROWS_CLASS_BY_MAGIC:
             return split_table(source.name, open_rows(given, source.name).read_all())
         if _looks_like_edf(head) or _looks_like_xml(head):
             return None
-        return split_text(source, encoding)
+        return split_text(source, read_text(source, encoding, whole=False), encoding)
 
 
 def _read_file(given: Any, feed: Feed, options: ScoringOptions) -> Scoring:
@@ -150,17 +148,20 @@ def _read_file(given: Any, feed: Feed, options: ScoringOptions) -> Scoring:
     source = open_source(given)
     try:
         scoring = Scoring(source.name, feed, options)
-        head = source.read(0, _FIXED_HEADER_BYTES)
+        head = source.read(0, BLOCK_BYTES)
         if head[:4] in ROWS_CLASS_BY_MAGIC:
             _read_table(given, scoring)
         elif _looks_like_edf(head):
             other_recording.read(FileFeed(EdfFile(source, options.encoding or "latin-1")), scoring)
         elif _looks_like_xml(head):
             nsrr.read(source, scoring)
-        elif (sheet := split_text(source, options.encoding)) and not sheet.has_one_id:
-            _read_cohort(sheet, scoring)
         else:
-            _read_text(source, scoring)
+            sheet = read_text(source, options.encoding, whole=False)
+            cohort = split_text(source, sheet, options.encoding)
+            if cohort and not cohort.has_one_id:
+                _read_cohort(cohort, scoring)
+            else:
+                _read_text(source, sheet, scoring)
         return scoring
     finally:
         source.close()

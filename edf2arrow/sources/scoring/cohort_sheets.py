@@ -15,7 +15,12 @@ from edf2arrow.errors import TableError
 from edf2arrow.model.ids import id_of_source
 from edf2arrow.sources.scoring import chb_mit
 from edf2arrow.sources.scoring.column_units import column_unit, durations_count_epochs
-from edf2arrow.sources.scoring.event_columns import TIME_ROLES, EventLayout, find_columns
+from edf2arrow.sources.scoring.event_columns import (
+    TIME_ROLES,
+    EventLayout,
+    find_columns,
+    is_comment,
+)
 from edf2arrow.sources.scoring.event_times import evident_day_first
 from edf2arrow.sources.scoring.sheet_conventions import Conventions, with_conventions
 from edf2arrow.sources.scoring.stage_texts import stage_code
@@ -153,9 +158,11 @@ def _split_summary(sheet: SheetText) -> CohortSheet:
     return CohortSheet(sheet.name, contents, by_file_name=True)
 
 
-def split_text(source: ByteSource, encoding: str | None) -> CohortSheet | None:
-    """Split a text file or a workbook. Return None if it does not name recordings."""
-    sheet = read_text(source, encoding, whole=False)
+def split_text(source: ByteSource, sheet: SheetText, encoding: str | None) -> CohortSheet | None:
+    """Split a text file or a workbook. Return None if it does not name recordings.
+
+    `sheet` is the start of `source`. The rest is read only if it is needed.
+    """
     found = _find_header(sheet)
     if not found and not chb_mit.is_summary(sheet):
         return None
@@ -169,7 +176,7 @@ def split_text(source: ByteSource, encoding: str | None) -> CohortSheet | None:
     by_line = {}
     row_without_id = None
     for line, cells in islice(sheet.rows(), header_index, None):
-        if cells[0].startswith("#") and not any(cells[1:]):
+        if is_comment(cells):
             continue
         id = "".join(cells[column : column + 1])
         # The column stays, but empty, since --annotation-columns may count the columns.

@@ -2,7 +2,6 @@
 
 import re
 
-from edf2arrow.edf.findings import Findings
 from edf2arrow.edf.formatting import UNKNOWN_START
 from edf2arrow.errors import TableError
 from edf2arrow.model.stages import stage_of
@@ -47,13 +46,7 @@ def _check_date(stated: str, scoring: Scoring) -> None:
         return
     midnights = EventClock(scoring, [], TimeUnit()).midnights(stated)
     if midnights and not any(-1.5 * _DAY < midnight < _DAY / 2 for midnight in midnights):
-        findings = Findings(scoring.findings)
-        findings.add(
-            "companion-outside",
-            f"{scoring.name} has the start time {stated!r}, but the recording starts at {start}. "
-            "Check that both are of one night",
-        )
-        scoring.findings = list(findings)
+        scoring.note_other_night(f"{scoring.name} has the start time {stated!r}")
 
 
 def read(sheet: SheetText, scoring: Scoring) -> None:

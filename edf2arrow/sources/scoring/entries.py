@@ -15,7 +15,7 @@ from edf2arrow.model.given_annotations import make_annotation
 from edf2arrow.model.stages import stage_of
 from edf2arrow.sources.scoring.scoring_options import ScoringOptions
 from edf2arrow.sources.scoring.sheet_conventions import Conventions
-from edf2arrow.sources.scoring.stage_texts import NREM, UNSCORED, stage_code
+from edf2arrow.sources.scoring.stage_texts import UNSCORED, stage_code
 
 # Scoring often overhangs a recording by some epochs. Beyond these seconds, an event is far from it.
 NEAR_SECONDS = 300
@@ -110,6 +110,16 @@ class Scoring:
         except OptionError as error:
             self.skip_row(location, error)
 
+    def note_other_night(self, evidence: str) -> None:
+        """Add a finding that the companion is of another night, as the clause `evidence` shows."""
+        findings = Findings(self.findings)
+        findings.add(
+            "companion-outside",
+            f"{evidence}, but the recording starts at {self.feed.start_time}. "
+            "Check that both are of one night",
+        )
+        self.findings = list(findings)
+
     def finish(self) -> None:
         """Add the findings about the companion as a whole. Raise if every row was unreadable."""
         errors = self._row_errors
@@ -155,7 +165,7 @@ class Scoring:
             event
             for event in self.annotations
             if EXACT.add(event.onset, event.duration or 0) > latest
-            and (event.text == NREM or stage_of(event.text) not in (None, "?"))
+            and stage_of(event.text) not in (None, "?")
         ]
         if overlong:
             findings.add(

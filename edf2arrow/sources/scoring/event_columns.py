@@ -204,7 +204,7 @@ def has_header(sheet: sheets.SheetText, named: Mapping[str, str], layout: EventL
     return any(find_columns(cells, named, layout) for cells in rows)
 
 
-def _is_comment(cells: Sequence[str]) -> bool:
+def is_comment(cells: Sequence[str]) -> bool:
     return cells[0].startswith("#") and not any(cells[1:])
 
 
@@ -223,7 +223,7 @@ def _numbered_rows(
     """
     indexes = {role: int(number) - 1 for role, number in named.items()}
     last = max(indexes.values())
-    rows = [(line, cells) for line, cells in sheet.rows() if not _is_comment(cells)]
+    rows = [(line, cells) for line, cells in sheet.rows() if not is_comment(cells)]
     if all(len(cells) == 1 for _, cells in rows):
         # Spaces separate the columns. A text in the last one may hold spaces itself.
         splits = last if indexes.get("text") == last else -1
@@ -265,7 +265,7 @@ def _body_rows(
         repeats_header = cells == headings or (
             not cells[0][:1].isdigit() and list(map(heading_key, cells)) == header_keys
         )
-        if not _is_comment(cells) and not repeats_header:
+        if not is_comment(cells) and not repeats_header:
             body[line] = cells + [""] * (len(headings) - len(cells))
     return body
 

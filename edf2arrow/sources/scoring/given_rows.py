@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
+import pyarrow as pa
+
 from edf2arrow.errors import TableError
 from edf2arrow.sources.scoring.column_units import column_unit
 from edf2arrow.sources.scoring.entries import Scoring
@@ -17,24 +19,22 @@ from edf2arrow.sources.scoring.event_columns import (
     refuse_onset_unit,
 )
 from edf2arrow.sources.scoring.event_times import TimeUnit
-from edf2arrow.sources.tables.any_table import open_rows
 
 
-def read_table(table: object, scoring: Scoring) -> None:
-    """Add the events of a data frame, an Arrow table, or a Parquet or Feather file."""
-    source = open_rows(table, scoring.name)
-    headings = source.schema.names
+def read_table(table: pa.Table, scoring: Scoring) -> None:
+    """Add the events of an Arrow table."""
+    headings = table.column_names
     found = find_columns(headings, scoring.options.columns, EventLayout())
     if not found:
-        refuse_onset_unit(source.name, headings, scoring.options.columns, EventLayout())
+        refuse_onset_unit(scoring.name, headings, scoring.options.columns, EventLayout())
         raise TableError(
-            f"{source.name} needs the columns onset and text; it has {headings}. "
+            f"{scoring.name} needs the columns onset and text; it has {headings}. "
             f"{NAME_COLUMNS_HINT}"
         )
-    rows = list(zip(*(column.to_pylist() for column in source.read_all().columns), strict=True))
-    columns = choose_columns(source.name, headings, found, rows)
+    rows = list(zip(*(column.to_pylist() for column in table.columns), strict=True))
+    columns = choose_columns(scoring.name, headings, found, rows)
     names = {role: headings[index] for role, index in columns.items()}
-    units = {role: column_unit(source.name, names[role]) for role in TIME_ROLES if role in names}
+    units = {role: column_unit(scoring.name, names[role]) for role in TIME_ROLES if role in names}
     events = [
         EventRow(f"row {number}", {role: row[index] for role, index in columns.items()})
         for number, row in enumerate(rows, 1)

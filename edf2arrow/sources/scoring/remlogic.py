@@ -2,7 +2,6 @@
 
 import re
 
-from edf2arrow.edf.findings import Findings
 from edf2arrow.edf.formatting import UNKNOWN_START
 from edf2arrow.sources.scoring.entries import Scoring
 from edf2arrow.sources.scoring.event_columns import EventLayout, add_events, has_header, read_events
@@ -37,13 +36,7 @@ def _check_date(sheet: SheetText, scoring: Scoring) -> None:
     if scoring.annotations:
         times.append(float(scoring.annotations[0].onset))
     if midnights and not any(day <= time < day + _DAY for day in midnights for time in times):
-        findings = Findings(scoring.findings)
-        findings.add(
-            "companion-outside",
-            f"{sheet.name} has the recording date {date!r}, but the recording starts at {start}. "
-            "Check that both are of one night",
-        )
-        scoring.findings = list(findings)
+        scoring.note_other_night(f"{sheet.name} has the recording date {date!r}")
 
 
 def recognises(sheet: SheetText, options: ScoringOptions) -> bool:
