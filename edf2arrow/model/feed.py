@@ -265,3 +265,11 @@ def paths_of(given: object) -> tuple[str, ...]:
     if isinstance(given, str | os.PathLike):
         return ("/dev/stdin" if given == "-" else locate(given).path,)
     return given.provenance.paths if isinstance(given, Feed) else ()
+
+
+def lineage(feed: Feed) -> Iterator[Feed]:
+    """Yield a feed, then the feed that it was derived from, and so on down to the source."""
+    yield feed
+    while isinstance(feed, Derived):
+        feed = feed.parent
+        yield feed

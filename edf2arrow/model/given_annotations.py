@@ -1,6 +1,5 @@
 """Making annotations from a user's values, and the texts that mark padding and missing data."""
 
-from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
 
@@ -8,7 +7,7 @@ from edf2arrow.edf.annotations import Annotation
 from edf2arrow.edf.numbers import to_decimal
 from edf2arrow.errors import OptionError
 from edf2arrow.model import clock
-from edf2arrow.model.feed import Derived, Feed
+from edf2arrow.model.feed import Feed, lineage
 
 PADDING = "Padding (no data)"
 GAP = "Gap (no data)"
@@ -42,14 +41,6 @@ def make_annotation(onset: Any, duration: Any, text: Any, channel: str | None = 
         "" if text is None else str(text),
         stated_channel=channel or None,
     )
-
-
-def lineage(feed: Feed) -> Iterator[Feed]:
-    """Yield a feed, then the feed that it was derived from, and so on down to the source."""
-    yield feed
-    while isinstance(feed, Derived):
-        feed = feed.parent
-        yield feed
 
 
 def unrecorded_spans(feed: Feed) -> list[tuple[Fraction, Fraction]]:

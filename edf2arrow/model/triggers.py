@@ -14,8 +14,7 @@ from edf2arrow.edf.calibration import Samples
 from edf2arrow.edf.header import Signal, holds_triggers
 from edf2arrow.edf.numbers import to_decimal
 from edf2arrow.errors import OptionError
-from edf2arrow.model.feed import BLOCK_SAMPLES, Feed, records_within
-from edf2arrow.model.given_annotations import lineage
+from edf2arrow.model.feed import BLOCK_SAMPLES, Feed, lineage, records_within
 from edf2arrow.model.naming import ChannelKey
 from edf2arrow.model.timeline import Timeline
 from edf2arrow.model.values import physical

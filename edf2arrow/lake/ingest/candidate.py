@@ -101,7 +101,9 @@ class Candidate:
             return self._given_attributes
         from edf2arrow.transforms.anonymize.anonymous import public_attributes
 
-        return public_attributes(self._given_attributes, self.options)
+        return public_attributes(
+            self._given_attributes, self.options.keep_attributes, self.options.key
+        )
 
     @property
     def _history(self) -> list[str]:

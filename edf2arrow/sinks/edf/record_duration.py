@@ -14,8 +14,7 @@ from edf2arrow.edf.limits import (
     shortest_duration,
 )
 from edf2arrow.errors import WriteError
-from edf2arrow.model.feed import Derived, Feed
-from edf2arrow.model.given_annotations import lineage
+from edf2arrow.model.feed import Derived, Feed, lineage
 from edf2arrow.model.timeline import Timeline
 from edf2arrow.text import plural
 from edf2arrow.transforms.record_length import WithRecordDuration, extents, smallest_record_part

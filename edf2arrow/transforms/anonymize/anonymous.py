@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, partial
-from typing import Protocol
 
 from edf2arrow.edf import subfields
 from edf2arrow.edf.annotations import Annotation
@@ -15,7 +14,7 @@ from edf2arrow.edf.formatting import UNKNOWN_START
 from edf2arrow.edf.header import Header, Patient, Signal
 from edf2arrow.errors import OptionError, check_choice, warn
 from edf2arrow.model.attributes import Attributes
-from edf2arrow.model.feed import Derived, Feed
+from edf2arrow.model.feed import Derived, Feed, lineage
 from edf2arrow.model.naming import column_names
 from edf2arrow.text import plural
 from edf2arrow.transforms.added_signals import added_feeds
@@ -28,25 +27,17 @@ from edf2arrow.transforms.channels import relabelled
 KEEPABLE = ("age", "sex", "time", "intervals")
 
 
-class AttributeOptions(Protocol):
-    """The part of the transform options that says what becomes of attributes."""
-
-    @property
-    def keep_attributes(self) -> Collection[str]: ...
-
-    @property
-    def key(self) -> bytes | None: ...
-
-
-def public_attributes(attributes: Attributes, options: AttributeOptions) -> Attributes:
+def public_attributes(
+    attributes: Attributes, keep_attributes: Collection[str], key: bytes | None
+) -> Attributes:
     """Return what de-identification leaves of some attributes. Channels keep their labels.
 
-    If the options name attributes to keep, a lake is to hold no others, except for the subject.
+    If `keep_attributes` names any, a lake is to hold no others, except for the subject.
     """
-    kept = subjects.kept_attributes(attributes, options.keep_attributes, options.key)
-    if not options.keep_attributes:
+    kept = subjects.kept_attributes(attributes, keep_attributes, key)
+    if not keep_attributes:
         return kept
-    names = frozenset(["subject", *map(str.lower, options.keep_attributes)])
+    names = frozenset(["subject", *map(str.lower, keep_attributes)])
     return Attributes(kept.values, kept.channels, names)
 
 
@@ -100,17 +91,8 @@ def _moved_start(feed: Feed, key: bytes | None) -> dt.datetime:
     return _start_with_time_of_day(feed)
 
 
-def _chain(feed: Feed) -> list[Feed]:
-    """Return a feed and all the feeds that it was derived from, with the source last."""
-    chain = [feed]
-    while isinstance(feed, Derived):
-        feed = feed.parent
-        chain.append(feed)
-    return chain
-
-
 def _covered_days(feeds: list[Feed]) -> list[range]:
-    return [days for feed in feeds for days in covered_days(_chain(feed))]
+    return [days for feed in feeds for days in covered_days(list(lineage(feed)))]
 
 
 def _signal_texts(signal: Signal) -> dict[str, str]:
@@ -230,7 +212,7 @@ class Scrubbed:
 
 def scrubbed(feed: Feed) -> Scrubbed | None:
     """Report what de-identification changed in this feed. Return None if it was not applied."""
-    steps = [step for step in _chain(feed) if isinstance(step, Anonymous)]
+    steps = [step for step in lineage(feed) if isinstance(step, Anonymous)]
     if not steps:
         return None
     changes = [words for step in steps for words in step.replaced_words() if words]
