@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -92,6 +92,11 @@ class OriginalFile(ABC):
     def remarks(self) -> list[str]:
         """Return notes to show the user when the recording is written as EDF."""
         return []
+
+
+def is_anonymous(history: Iterable[str]) -> bool:
+    """Tell whether a recording with this history was de-identified."""
+    return any(step.startswith("anonymize") for step in history)
 
 
 @dataclass(frozen=True, kw_only=True)

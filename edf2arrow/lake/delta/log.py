@@ -17,9 +17,9 @@ from edf2arrow.errors import LakeError, OptionError
 from edf2arrow.lake.delta.table_log import DamagedLogError, TableLog, columns_in, ids_in
 from edf2arrow.lake.delta.table_update import ListedFile, LogUpdate, listed_files, read_small
 from edf2arrow.lake.delta.turns import PENDING, turn
-from edf2arrow.lake.format import checksums, documents, layout
+from edf2arrow.lake.format import checksums, documents
 from edf2arrow.lake.format.settings import Settings, load_settings
-from edf2arrow.lake.read.stored_groups import SCHEMAS
+from edf2arrow.lake.read.stored_groups import SCHEMAS, table_folders
 from edf2arrow.model.naming import lake_wide_names
 from edf2arrow.storage.lake_folders import SIGNALS, STAGED_NAME, STAGING
 from edf2arrow.storage.stores import Store
@@ -107,11 +107,6 @@ def _staged_ids(store: Store, *endings: str) -> set[str]:
     return found
 
 
-def _all_tables(store: Store) -> list[str]:
-    groups = filter(layout.is_group, store.names(SIGNALS))
-    return [*map(layout.group_folder, groups), *SCHEMAS]
-
-
 def _bring_up_to_date(store: Store, everything: bool, erased: Collection[str] = ()) -> None:
     """Commit the marked recordings, or `everything`. The `erased` ones count as gone."""
     with turn(store) as renew:
@@ -126,7 +121,7 @@ def _bring_up_to_date(store: Store, everything: bool, erased: Collection[str] = 
         forget = everything or not all(map(change.files_of, ids))
         with_signals = ids & {found[1] for found in marks if found[2] == "s"}
         tables = sorted({table for id in with_signals for table in change.files_of(id)})
-        for table in _all_tables(store) if forget else dict.fromkeys([*tables, *SCHEMAS]):
+        for table in table_folders(store) if forget else dict.fromkeys([*tables, *SCHEMAS]):
             chosen = ids if table in SCHEMAS or forget else with_signals
             change.apply(table, None if everything else chosen, forget=forget)
         for found in marks:
@@ -179,7 +174,7 @@ def _differing_ids(log: TableLog, expected: Mapping[str, ListedFile]) -> set[str
 
 def problems(store: Store) -> list[str]:
     """Say where the logs differ from the metadata documents."""
-    expected: dict[str, dict[str, ListedFile]] = {table: {} for table in _all_tables(store)}
+    expected: dict[str, dict[str, ListedFile]] = {table: {} for table in table_folders(store)}
     for id in documents.ids(store):
         for table, file in listed_files(store, id).items():
             expected.setdefault(table, {})[id] = file

@@ -18,7 +18,7 @@ from edf2arrow.lake.delta import table_log
 from edf2arrow.lake.delta.table_log import DamagedLogError, TableLog, columns_in, ids_in, rows_in
 from edf2arrow.lake.format import documents, layout
 from edf2arrow.lake.format.document import DamagedError
-from edf2arrow.lake.read.stored_groups import SCHEMAS, table_rows
+from edf2arrow.lake.read.stored_groups import SCHEMAS, small_schema, table_rows
 from edf2arrow.model.metadata import Json
 from edf2arrow.storage.lake_folders import DELTA_MERGED
 from edf2arrow.storage.stores import Store
@@ -65,10 +65,6 @@ def listed_files(store: Store, id: str) -> dict[str, ListedFile]:
     return found
 
 
-def small_schema(table: str) -> pa.Schema:
-    return SCHEMAS[table].insert(0, ID_FIELD)
-
-
 def read_small(store: Store, table: str, path: str) -> pa.Table:
     """Read a small table or a merged copy, without any columns that another tool has added."""
     schema = small_schema(table)
@@ -84,7 +80,10 @@ def _is_full(recordings: int, rows: int) -> bool:
 
 
 class LogUpdate:
-    """One turn at the logs. The recordings in `left_out` count as having no files."""
+    """This brings the Delta logs up to date with the lake's files.
+
+    The recordings in `left_out` count as having no files.
+    """
 
     def __init__(self, store: Store, renew: Callable[[], None], left_out: Collection[str]) -> None:
         self._store = store

@@ -14,7 +14,7 @@ from edf2arrow.errors import LakeError
 from edf2arrow.lake.format import layout
 from edf2arrow.model.metadata import Json, header_from_json
 from edf2arrow.model.naming import rate_groups
-from edf2arrow.model.provenance import SourceRelation
+from edf2arrow.model.provenance import SourceRelation, is_anonymous
 from edf2arrow.model.timeline import Position, Segment, Timeline
 from edf2arrow.model.values import VALUES, Values
 from edf2arrow.storage.lake_folders import OPTIONAL_TABLES, SMALL_TABLES
@@ -135,7 +135,7 @@ class Document:
 
     @property
     def is_anonymous(self) -> bool:
-        return any(step.startswith("anonymize") for step in self.history)
+        return is_anonymous(self.history)
 
     @property
     def was_given_scoring(self) -> bool:

@@ -8,15 +8,14 @@ from edf2arrow.errors import LakeError, OptionError, check_choice
 from edf2arrow.lake.format.layout import FORMATS, LAYOUTS
 from edf2arrow.parquet.chunks import CODECS
 from edf2arrow.sinks.arrow.batches import ColumnOptions
-from edf2arrow.storage.lake_folders import METADATA
+from edf2arrow.storage.lake_folders import METADATA, SETTINGS_NAME
 from edf2arrow.storage.stores import Store
 
 NAMES = ("label", "safe")
 WRITERS = ("fast", "pyarrow")
 COMPRESSIONS = tuple(CODECS)
 # No id begins with an underscore, so this is never taken for a recording's document.
-SETTINGS_STEM = "_settings"
-SETTINGS_PATH = f"{METADATA}/{SETTINGS_STEM}.json"
+SETTINGS_PATH = f"{METADATA}/{SETTINGS_NAME}"
 _SETTINGS_VERSION = 1
 # These are the options that `init` stores, with their defaults.
 LAKE_OPTIONS: dict[str, Any] = {

@@ -45,7 +45,10 @@ def _flatten(lists: pa.ChunkedArray) -> tuple[Any, pa.StructArray]:
 
 
 class Shard:
-    """One file of the index. The ids and the files' states are read at once, the rest on demand."""
+    """A shard is one file of the index.
+
+    Its ids and the states of their files are read at once, and its other columns on demand.
+    """
 
     def __init__(self, store: Store, name: str, state: FileState) -> None:
         self.name = name
@@ -92,7 +95,7 @@ class Shard:
 
     @cached_property
     def _states(self) -> dict[str, tuple[list[int], list[int], list[int]]]:
-        """For each folder: the rows that have a file there, and those files' sizes and mtimes."""
+        """Map each folder to the rows that have a file there, and the files' sizes and mtimes."""
         rows, files = _flatten(self._keys["files"])
         folders = files.field("folder").dictionary_encode()
         folder_numbers = arrays.to_numpy(folders.indices)

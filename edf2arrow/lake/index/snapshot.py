@@ -11,7 +11,7 @@ from edf2arrow.lake.format.document import LakeFormat
 from edf2arrow.lake.index.index_entry import IndexedFacts
 from edf2arrow.lake.index.shards import INDEX, DamagedShardError, ReplacedShardError, Shard, Shards
 from edf2arrow.lake.write import staging
-from edf2arrow.storage.lake_folders import METADATA, SIGNALS
+from edf2arrow.storage.lake_folders import METADATA, SETTINGS_NAME, SIGNALS
 from edf2arrow.storage.locations import FileState
 from edf2arrow.storage.stores import Store
 from edf2arrow.text import abbreviate
@@ -95,6 +95,11 @@ class Snapshot:
             for name, state in self.listings[folder].items()
             if name.endswith(ending)
         }
+
+    @property
+    def has_settings(self) -> bool:
+        """Whether `init` has stored settings. The listing shows that without a further request."""
+        return SETTINGS_NAME in self.listings[METADATA]
 
     def warn_of_damage(self, reason: object) -> None:
         warn(

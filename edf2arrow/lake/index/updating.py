@@ -23,7 +23,7 @@ from edf2arrow.lake.read.lake_feed import lake_entry
 from edf2arrow.lake.write import staging
 from edf2arrow.model import arrays
 from edf2arrow.storage.files import is_out_of_space
-from edf2arrow.storage.lake_folders import METADATA, SETTINGS_NAME
+from edf2arrow.storage.lake_folders import METADATA
 from edf2arrow.storage.locations import FileState
 from edf2arrow.storage.stores import Store
 from edf2arrow.text import abbreviate, plural
@@ -226,11 +226,6 @@ def warn_of_vanished(before: Snapshot, coming: Collection[str] = ()) -> None:
         )
 
 
-def _has_settings(snapshot: Snapshot) -> bool:
-    """Tell, without a request, whether the lake has the settings that Delta logs need."""
-    return SETTINGS_NAME in snapshot.listings[METADATA]
-
-
 class IndexWriter:
     """Gathers entries, and writes a shard's worth at a time.
 
@@ -242,7 +237,7 @@ class IndexWriter:
         self._store = before.store
         self._shards = before.shards
         self._recording_count = len(before.ids)
-        self._may_have_logs = _has_settings(before)
+        self._may_have_logs = before.has_settings
         self._gone = before.shards.ids - before.indexed.keys()
         self._waiting: list[IndexEntry] = []
         self._annotations = 0
@@ -343,7 +338,7 @@ def build(store: Store, runner: Runner) -> int:
         writer.add(replace(entry, facts=entry.facts._replace(identity_file=identity_file)))
         count += 1
     writer.write()
-    if _has_settings(before) and log.is_kept(store):
+    if before.has_settings and log.is_kept(store):
         staging.recover(store)
         log.rebuild(store)
     return count

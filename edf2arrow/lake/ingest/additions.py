@@ -10,13 +10,13 @@ from edf2arrow.edf.annotations import Annotation
 from edf2arrow.edf.calibration import Samples
 from edf2arrow.errors import LakeError
 from edf2arrow.lake.format.document import Document
-from edf2arrow.lake.write.origin import file_chunks, sha256_of
+from edf2arrow.lake.write.origin import companion_chunks, sha256_of
 from edf2arrow.model.attributes import Attributes
 from edf2arrow.model.feed import Derived, Feed, WithAttributes
 from edf2arrow.model.provenance import SourceRelation
 from edf2arrow.model.stages import stage_marks
 from edf2arrow.model.values import to_float64
-from edf2arrow.sources.scoring.own_rows import Companion, OwnRows
+from edf2arrow.sources.scoring.own_rows import Companion
 from edf2arrow.transforms.annotation_edits import WithAnnotations
 
 # In a history, this step parts what was attached in another lake from what was attached since.
@@ -56,8 +56,7 @@ def _has_changed(companion: Companion, old: Document) -> bool:
     """Tell whether the recording keeps a companion of this name, but none with these bytes."""
     name = os.path.basename(companion.name)
     hashes = {kept.sha256 for kept in old.origin.companions if os.path.basename(kept.path) == name}
-    chunks = [companion.content] if isinstance(companion, OwnRows) else file_chunks(companion)
-    return bool(hashes) and sha256_of(chunks) not in hashes
+    return bool(hashes) and sha256_of(companion_chunks(companion)) not in hashes
 
 
 def _first_samples(feed: Feed) -> list[Samples]:

@@ -15,7 +15,6 @@ from edf2arrow.jobs.runner import Runner
 from edf2arrow.lake.format import documents
 from edf2arrow.lake.format.settings import (
     LAKE_OPTIONS,
-    SETTINGS_STEM,
     load_settings,
     table_settings,
 )
@@ -158,7 +157,7 @@ def convert(
         staging.recover(store)
     unfinished = staging.ids_with_staged_files(store)
     snapshot = Snapshot(store)
-    stored = load_settings(store) if SETTINGS_STEM in snapshot.documents else None
+    stored = load_settings(store) if snapshot.has_settings else None
     tables: dict[str, Any] = {
         "format": format or None,
         "layout": layout or None,

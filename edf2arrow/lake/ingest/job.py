@@ -28,6 +28,7 @@ from edf2arrow.lake.write.recording_files import WrittenRecording, write_recordi
 from edf2arrow.model.feed import Feed
 from edf2arrow.model.ids import stem_of
 from edf2arrow.model.metadata import Json
+from edf2arrow.model.provenance import is_anonymous
 from edf2arrow.storage.lake_folders import METADATA
 from edf2arrow.storage.locations import FileState
 from edf2arrow.storage.stores import Store
@@ -109,10 +110,13 @@ class ConversionJob(Candidate):
             return None
         identity = self.identity()
         other_source = self.other_source(recording, identity, document)
-        other_options = self.other_options(document)
-        is_anonymous = self.options.anonymize or bool(self.copied and self.copied.is_anonymous)
+        other_options = None
+        # An equal digest settles the options, and spares reading the companions again.
+        if identity.options != document.identity.options:
+            other_options = self.other_options(document)
+        will_be_anonymous = self.options.anonymize or bool(self.copied and self.copied.is_anonymous)
         # The digests of a de-identified recording are under a key, so every source seems new to it.
-        if self.update and document.is_anonymous == is_anonymous:
+        if self.update and document.is_anonymous == will_be_anonymous:
             if other_source:
                 return None
             reason = self.fault(document)
@@ -309,7 +313,7 @@ class ConversionJob(Candidate):
             outcome.notes.extend(notes)
         self._check_still_fits()
         stage.commit(document, old_paths)
-        if any(step.startswith("anonymize") for step in feed.provenance.history):
+        if is_anonymous(feed.provenance.history):
             outcome = _with_scrubbed_words(outcome, feed)
         return JobResult(outcome, self._index_entry(document, written))
 

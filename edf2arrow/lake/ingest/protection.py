@@ -8,7 +8,7 @@ from edf2arrow.lake.format import layout
 from edf2arrow.lake.format.document import Document, KeptCompanion
 from edf2arrow.lake.read.lake_feed import LakeFeed
 from edf2arrow.lake.read.stored_groups import read_catalogue
-from edf2arrow.lake.write.origin import file_chunks
+from edf2arrow.lake.write.origin import companion_chunks
 from edf2arrow.model.provenance import AlteredError, Bytes, OriginalFile
 from edf2arrow.sources.scoring.own_rows import Companion, OwnRows
 from edf2arrow.storage.stores import Store
@@ -49,8 +49,7 @@ def lost_companions(
     hashes = {each.sha256 for each in carried}
 
     def begins_with(file: Companion, kept: KeptCompanion) -> bool:
-        chunks = [file.content] if isinstance(file, OwnRows) else file_chunks(file)
-        return _sha256_of_start(chunks, kept.size) == kept.sha256
+        return _sha256_of_start(companion_chunks(file), kept.size) == kept.sha256
 
     # A pipe has been read already, and neither it nor a table from Python is kept.
     files = [file for file in given if (file.path if isinstance(file, OwnRows) else file.state())]

@@ -16,8 +16,9 @@ from edf2arrow.transforms.options import TransformOptions
 
 
 class Conversion:
-    """One run of `convert`. `plan` has, for each source, a job or a result that is known already.
+    """This carries out one run of `convert`.
 
+    For each source, `plan` has a job or a result that is known already.
     `log` gets each outcome as soon as it is known.
     """
 

@@ -21,7 +21,7 @@ from edf2arrow.model.naming import OWN_COLUMNS, RateGroup
 from edf2arrow.model.timeline import Timeline
 from edf2arrow.sinks.arrow import catalogue
 from edf2arrow.sources.tables.rows import FeatherRows, ParquetRows, PartReader, Rows, spool
-from edf2arrow.storage.lake_folders import OPTIONAL_TABLES
+from edf2arrow.storage.lake_folders import OPTIONAL_TABLES, SIGNALS
 from edf2arrow.storage.locations import Location
 from edf2arrow.storage.stores import Store
 
@@ -32,6 +32,17 @@ _REQUIRED_COLUMNS = ("onset", "text", "name")
 _TIME_CHUNK_ROWS = 1 << 18
 # The channels of a rewritten long table share this much memory. Larger ones go to disk.
 _SPOOL_BYTES = 1 << 25
+
+
+def small_schema(table: str) -> pa.Schema:
+    """Return the columns of a small table as it is stored, with the id."""
+    return SCHEMAS[table].insert(0, ID_FIELD)
+
+
+def table_folders(store: Store) -> list[str]:
+    """Return the folders of the lake's rate groups, and then those of the small tables."""
+    groups = [name for name in store.names(SIGNALS) if layout.is_group(name)]
+    return [*map(layout.group_folder, groups), *SCHEMAS]
 
 
 def table_rows(location: Location, format: str) -> ParquetRows | FeatherRows:
@@ -59,7 +70,7 @@ def read_catalogue(
     rows = table_rows(store.at(layout.table_path(name, id, format)), format)
     table = rows.read_all()
     columns = []
-    schema = SCHEMAS[name].insert(0, ID_FIELD)
+    schema = small_schema(name)
     with rows.reporting_errors():
         for field in schema:
             if field.name not in table.column_names and field.name not in _REQUIRED_COLUMNS:

@@ -10,18 +10,26 @@ import pyarrow as pa
 from edf2arrow.batch.find_sources import SearchResult
 from edf2arrow.batch.found_source import CurrentRecording
 from edf2arrow.batch.loop import Failure, RecordingLoop
-from edf2arrow.errors import Edf2ArrowError, LakeError
+from edf2arrow.errors import Edf2ArrowError, LakeError, OptionError
 from edf2arrow.jobs.runner import Runner
+from edf2arrow.lake.delta import log
 from edf2arrow.lake.format import documents, layout
 from edf2arrow.lake.format.document import Document
-from edf2arrow.lake.format.settings import load_settings
+from edf2arrow.lake.format.settings import SETTINGS_PATH
 from edf2arrow.lake.index.index_entry import folder_of
 from edf2arrow.lake.index.shards import INDEX
 from edf2arrow.lake.read.lake_feed import LakeFeed, lake_entry
+from edf2arrow.lake.read.stored_groups import table_folders
 from edf2arrow.lake.verify.index_check import index_problems
 from edf2arrow.lake.verify.key_columns import altered_keys
-from edf2arrow.lake.verify.originals import SourceVerdict, verify_companions, verify_sources
+from edf2arrow.lake.verify.originals import (
+    SourceVerdict,
+    read_claims,
+    verify_companions,
+    verify_sources,
+)
 from edf2arrow.lake.write import origin, ownership, staging
+from edf2arrow.model.feed import Feed
 from edf2arrow.model.provenance import AlteredError
 from edf2arrow.storage.lake_folders import (
     COMPANIONS,
@@ -30,7 +38,6 @@ from edf2arrow.storage.lake_folders import (
     DELTA_PENDING,
     METADATA,
     OPTIONAL_TABLES,
-    SETTINGS_NAME,
 )
 from edf2arrow.storage.locations import is_clutter
 from edf2arrow.storage.stores import Store
@@ -151,7 +158,7 @@ def _stray_files(
     `listed` has each recording's files, or None where they are not known. With `only_listed_ids`,
     only files that are named for those recordings count.
     """
-    expected = {INDEX, COMPANIONS, f"{METADATA}/{SETTINGS_NAME}"}
+    expected = {INDEX, COMPANIONS, SETTINGS_PATH}
     for id, files in listed.items():
         expected.add(layout.document_path(id))
         expected.update(files or ())
@@ -168,7 +175,7 @@ def _stray_files(
         return not only_listed_ids
 
     strays = []
-    for folder in (*ownership.table_folders(store), *layout.KEPT_ENDINGS, METADATA):
+    for folder in (*table_folders(store), *layout.KEPT_ENDINGS, METADATA):
         for name in store.names(folder):
             path = f"{folder}/{name}"
             if is_stray(path, name):
@@ -206,12 +213,7 @@ def _lost_document(store: Store, id: str, strays: Sequence[str]) -> Verdict:
 def _delta_problems(store: Store) -> list[str]:
     """Say what is wrong with the Delta logs, if the lake's settings ask for them."""
     try:
-        settings = load_settings(store)
-        if not (settings and settings.delta):
-            return []
-        from edf2arrow.lake.delta import log
-
-        return log.problems(store)
+        return log.problems(store) if log.is_kept(store) else []
     except LakeError as error:
         return [str(error)]
 
@@ -246,12 +248,15 @@ def verify_originals(
     store: Store, ids: Sequence[str], found: SearchResult, runner: Runner
 ) -> VerifyReport:
     """Say for each source, and each companion among the files, whether `ids` give it back."""
-    verdicts = verify_sources(store, ids, found.entries, runner)
+    if any(isinstance(entry.source, Feed) for entry in found.entries):
+        raise OptionError("sources are the original files: give paths or URLs, not Recordings.")
+    claims = read_claims(store, ids)
+    verdicts = verify_sources(store, ids, claims, found.entries, runner)
     others = [file for file in found.others if not ownership.is_lake_file(store, file)]
     # A companion can be an EDF+ file, or be named itself, and is then among the entries.
     pairs = zip(found.entries, verdicts, strict=True)
     files = [entry.file for entry, verdict in pairs if entry.file and verdict.status != "held"]
-    companions = verify_companions(store, ids, [*files, *others], runner)
+    companions = verify_companions(store, claims, [*files, *others], runner)
     other_files = [file.shown for file in others if file.shown not in companions]
     verdicts = [companions.get(verdict.source, verdict) for verdict in verdicts]
     verdicts += [companions[file.shown] for file in others if file.shown in companions]

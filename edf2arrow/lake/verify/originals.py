@@ -13,7 +13,7 @@ from edf2arrow.batch.find_sources import SearchResult, packed_files_note
 from edf2arrow.batch.found_source import CurrentRecording, FoundSource, HeldRecording
 from edf2arrow.batch.loop import Failure, RecordingLoop, Success
 from edf2arrow.edf.reader import RUN_BYTES
-from edf2arrow.errors import LakeError, OptionError, warn
+from edf2arrow.errors import LakeError, warn
 from edf2arrow.jobs.runner import Runner
 from edf2arrow.jobs.workers import Progress, no_progress
 from edf2arrow.lake.format import documents
@@ -53,7 +53,7 @@ class _Hashed(NamedTuple):
     is_text: bool
 
 
-class _Claim(NamedTuple):
+class Claim(NamedTuple):
     """What a document says of its source. `is_exact` means that the skeleton was kept."""
 
     id: str
@@ -98,19 +98,19 @@ def _give_back(recording: CurrentRecording) -> str | None:
         raise LakeError(str(error)) from error
 
 
-def _claims(store: Store, ids: Sequence[str]) -> list[_Claim]:
+def read_claims(store: Store, ids: Sequence[str]) -> list[Claim]:
     """Read what each recording's document says of its source. Damaged ones are left out."""
     claims = []
     for id in ids:
         with suppress(DamagedError):
             if document := documents.load(store, id):
                 facts = (document.is_exact, document.history, document.origin)
-                claims.append(_Claim(id, *document.source, *facts))
+                claims.append(Claim(id, *document.source, *facts))
     return claims
 
 
 def _not_held(
-    entry: FoundSource, hashed: _Hashed, same_hash: list[_Claim], same_name: list[_Claim]
+    entry: FoundSource, hashed: _Hashed, same_hash: list[Claim], same_name: list[Claim]
 ) -> SourceVerdict:
     """Return the verdict on a source of which the lake has no exact copy.
 
@@ -145,19 +145,21 @@ def warn_before_deletion(store: Store, found: SearchResult) -> None:
 
 
 def verify_sources(
-    store: Store, ids: Sequence[str], entries: Sequence[FoundSource], runner: Runner
+    store: Store,
+    ids: Sequence[str],
+    claims: Sequence[Claim],
+    entries: Sequence[FoundSource],
+    runner: Runner,
 ) -> list[SourceVerdict]:
     """Say for each source whether one of the recordings `ids` gives back exactly its bytes.
 
     Each source is hashed, and each recording that claims such a hash is rebuilt and hashed.
     """
-    if any(isinstance(entry.source, Feed) for entry in entries):
-        raise OptionError("sources are the original files: give paths or URLs, not Recordings.")
     known = set(ids)
-    by_hash: dict[str | None, list[_Claim]] = {}
-    by_name: dict[str | None, list[_Claim]] = {}
-    claims = {claim.id: claim for claim in _claims(store, ids)}
-    for claim in claims.values():
+    by_hash: dict[str | None, list[Claim]] = {}
+    by_name: dict[str | None, list[Claim]] = {}
+    by_id = {claim.id: claim for claim in claims}
+    for claim in by_id.values():
         by_hash.setdefault(claim.sha256, []).append(claim)
         by_name.setdefault(claim.name, []).append(claim)
     hashes = list(RecordingLoop(entries, runner).run(_hash))
@@ -187,10 +189,10 @@ def verify_sources(
             fault = rebuilding.failed.get(id, "it was replaced")
             reason = f"{id!r} no longer gives it back: {fault}"
             return SourceVerdict(entry.shown, "damaged", id, hashed.sha256, reason)
-        if entry.id in known and entry.id not in claims:
+        if entry.id in known and entry.id not in by_id:
             reason = f"the metadata document of {entry.id!r} is damaged"
             return SourceVerdict(entry.shown, "damaged", entry.id, hashed.sha256, reason)
-        same_name = [claims[entry.id]] if entry.id in claims else []
+        same_name = [by_id[entry.id]] if entry.id in by_id else []
         same_name += by_name.get(os.path.basename(entry.shown), [])
         return _not_held(entry, hashed, same_hash, same_name)
 
@@ -208,22 +210,22 @@ def _hash_as_it_lies(sizes: set[int], recording: CurrentRecording) -> str | None
 
 
 def verify_companions(
-    store: Store, ids: Sequence[str], files: Sequence[Location], runner: Runner
+    store: Store, claims: Sequence[Claim], files: Sequence[Location], runner: Runner
 ) -> dict[str, SourceVerdict]:
     """Judge those files that have the bytes or the path of a kept companion. Key them by name.
 
     A sheet of which the lake has only each recording's own rows gets no verdict.
     """
-    by_hash: dict[str | None, list[_Claim]] = {}
+    by_hash: dict[str | None, list[Claim]] = {}
     by_path: dict[str, str] = {}
     sizes = set()
-    for claim in _claims(store, ids) if files else []:
+    for claim in claims:
         for kept in claim.origin.companions:
             if not kept.own_rows:
                 by_hash.setdefault(kept.sha256, []).append(claim)
                 by_path[kept.path] = claim.id
                 sizes.add(kept.size)
-    if not sizes:
+    if not files or not sizes:
         return {}
 
     def verdict(name: str, sha256: str | None) -> SourceVerdict | None:

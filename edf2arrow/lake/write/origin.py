@@ -24,6 +24,7 @@ from edf2arrow.lake.write.staging import Stage
 from edf2arrow.model.feed import Feed
 from edf2arrow.model.ids import id_of_source
 from edf2arrow.model.metadata import Json
+from edf2arrow.model.provenance import is_anonymous
 from edf2arrow.sources.scoring.own_rows import Companion, OwnRows
 from edf2arrow.storage.files import is_named_gz
 from edf2arrow.storage.locations import Location, filesystem_errors
@@ -61,7 +62,8 @@ def check_companions(store: Store, id: str, origin: SourceOrigin) -> None:
         pass
 
 
-def _chunks(companion: Companion) -> Iterable[bytes]:
+def companion_chunks(companion: Companion) -> Iterable[bytes]:
+    """Return the bytes that a lake keeps of a companion."""
     return [companion.content] if isinstance(companion, OwnRows) else file_chunks(companion)
 
 
@@ -98,7 +100,7 @@ def _to_keep(companions: Sequence[Companion], id: str, origin: SourceOrigin) -> 
     return [
         part
         for part in parts
-        if (os.path.basename(part.name), sha256_of(_chunks(part))) not in known
+        if (os.path.basename(part.name), sha256_of(companion_chunks(part))) not in known
     ]
 
 
@@ -132,7 +134,7 @@ def _stage(
             for companion in companions:
                 digest = hashlib.sha256()
                 size = 0
-                for chunk in _chunks(companion):
+                for chunk in companion_chunks(companion):
                     file.write(codec.compress(chunk, asbytes=True))
                     digest.update(chunk)
                     size += len(chunk)
@@ -152,7 +154,7 @@ def _is_gzipped(file: Location) -> bool:
 def stage_origin(stage: Stage, entry: FoundSource, anonymize: bool) -> Json:
     """Stage the companions of a source, and return the keys to add to its document."""
     history = entry.source.provenance.history if isinstance(entry.source, Feed) else ()
-    if anonymize or any(step.startswith("anonymize") for step in history):
+    if anonymize or is_anonymous(history):
         return {}
     origin = (
         SourceOrigin(entry.relative_path, _is_gzipped(entry.file)) if entry.file else SourceOrigin()

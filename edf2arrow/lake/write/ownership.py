@@ -16,13 +16,12 @@ from edf2arrow.edf import fields
 from edf2arrow.errors import LakeError
 from edf2arrow.lake.format import layout
 from edf2arrow.lake.format.document import DamagedError, parse_document
-from edf2arrow.lake.read.stored_groups import SCHEMAS, table_rows
+from edf2arrow.lake.read.stored_groups import SCHEMAS, small_schema, table_folders, table_rows
 from edf2arrow.storage.lake_folders import (
     COMPANIONS,
     DELTA_LOG,
     METADATA,
     OWN_FOLDER,
-    SIGNALS,
     is_lake_document,
 )
 from edf2arrow.storage.locations import Location
@@ -50,12 +49,6 @@ def is_lake_file(store: Store, file: Location) -> bool:
     if is_in_log:
         return bool(OWN_FOLDER.fullmatch(folder))
     return bool(layout.owner(path_in_lake)) or path_in_lake.startswith(f"{METADATA}/")
-
-
-def table_folders(store: Store) -> list[str]:
-    """Return the folders of the lake's rate groups, and then those of the small tables."""
-    groups = [name for name in store.names(SIGNALS) if layout.is_group(name)]
-    return [*map(layout.group_folder, groups), *SCHEMAS]
 
 
 def is_taken(store: Store, path: str) -> bool:
@@ -94,7 +87,7 @@ def _is_our_table(store: Store, path: str) -> bool:
     if any(ids.unique().to_pylist() != [id] for (ids,) in rows.chunks([0])):
         return False
     if folder in SCHEMAS:
-        return bool(rows.schema == SCHEMAS[folder].insert(0, ID_FIELD))
+        return bool(rows.schema == small_schema(folder))
     if rows.creator.startswith("edf2arrow"):
         return True
     # Anyone can write a table with pyarrow, so our own channels table must list its columns.

@@ -68,8 +68,9 @@ class _EncodedKeys(NamedTuple):
 
 
 class _EncodedSignal(NamedTuple):
-    """One signal's column of a part. If it will share a row group, `content` is still `Plain`.
+    """This holds one signal's column of a part.
 
+    If the part will share a row group with others, `content` is still `Plain`.
     `out_of_range` counts the samples beyond the digital limits.
     """
 
