@@ -82,7 +82,6 @@ class CompanionFinder:
             parent = child_of(folder, "..") if folder.is_local else _parent(folder)
             yield from self._matches(parent, rest)
             return
-            return
         if folder.path not in self._names:
             self._names[folder.path] = _listing(folder)
         names = self._names[folder.path]

@@ -183,13 +183,14 @@ class RecordingSet(ABC):
         named = self.choose(ids)
         left_out = {id: self.failed[id] for id in named if id in self.failed}
         chosen = [id for id in named if id not in left_out]
-        entries = [self.entry(id) for id in chosen]
         if companions.patterns:
             # All recordings take part in the matching, since any of them can claim a companion.
             entries = companions.add_matches([self.entry(id) for id in self.ids], options.strict)
             if ids is not None:
                 by_id = {entry.id: entry for entry in select_by_ids(self.name, entries, chosen)}
                 entries = [by_id[id] for id in chosen]
+        else:
+            entries = [self.entry(id) for id in chosen]
         scoring = replace(companions, attributes=None, path_fields=None)
         entries = scoring.add_files(entries, self._left_out(chosen) if companions else ())
         attributed = self.with_attributes(companions)

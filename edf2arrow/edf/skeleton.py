@@ -47,7 +47,7 @@ class SkeletonCapture:
         self._next_record += len(records)
 
     def finish(self) -> str:
-        """Read the records that `see` has not had, and return the file's SHA-256."""
+        """Read the records that `add_records` has not had, and return the file's SHA-256."""
         for first, stop in self._file.runs(self._next_record):
             self.add_records(first, self._file.read_records(first, stop))
         size = self._file.source.size

@@ -122,7 +122,7 @@ def ordered_map(
 
 
 class _Work(Generic[T, R]):
-    """One call that is submitted to a pool, and that the caller's thread may take over."""
+    """This submits one call to a pool, and lets the caller's thread take it over."""
 
     def __init__(self, pool: ThreadPoolExecutor, function: Callable[[T], R], item: T) -> None:
         self._function = function

@@ -64,7 +64,7 @@ class EpochReader(ABC):
 
 
 class EpochSource(ABC):
-    """One recording's windows. It can be pickled, and holds no file open."""
+    """A source gives the windows of one recording. It can be pickled, and holds no file open."""
 
     id: str
     count: int

@@ -349,12 +349,11 @@ class FeedEpochs(EpochSource):
             )
         return [by_name[name] for name in shape.channels]
 
-    def _corrected(self, data: Samples, mask: Samples, signals: Sequence[Signal]) -> Samples:
+    def _corrected(self, data: Samples, mask: Samples, is_measured: Samples) -> Samples:
         """Scale `data`, subtract its baseline and clip it, in place, as far as the options ask.
 
-        Padding stays 0, and channels of codes stay as they are.
+        Padding stays 0, and channels of codes stay as they are. `is_measured` is false for those.
         """
-        is_measured = np.array([not holds_codes(signal) for signal in signals])[:, None]
         if self._centres_and_spreads is not None:
             data -= self._centres_and_spreads[0]
             data /= self._centres_and_spreads[1]
@@ -381,6 +380,7 @@ class FeedEpochs(EpochSource):
             read = WindowReader(feed, signals, self._seconds / feed.header.record_duration, dtype)
             segments = self._timeline.segments
             per_record = signals[0].samples_per_record
+            is_measured = np.array([not holds_codes(signal) for signal in signals])[:, None]
 
             def read_rows(rows: Indexes) -> Batch:
                 segment_indexes = self._segment_indexes[rows].tolist()
@@ -391,7 +391,7 @@ class FeedEpochs(EpochSource):
                 ]
                 data, mask = read(windows)
                 if is_centred or self._clip:
-                    data = self._corrected(data, mask, signals)
+                    data = self._corrected(data, mask, is_measured)
                 return {"data": data.astype(shape.dtype, copy=False), "mask": mask}
 
             return _FeedReader(read_rows, stack.pop_all())

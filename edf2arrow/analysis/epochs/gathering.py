@@ -67,9 +67,9 @@ def _version(
 
 
 class _Planned(NamedTuple):
-    """One recording's windows, and the unit of each channel in them.
+    """This holds the windows that were planned for a recording, and each channel's unit.
 
-    `problem` says why it has no window. What it dropped still counts.
+    If the recording has no window, `problem` says why. Its dropped windows are still counted.
     """
 
     source: FeedEpochs

@@ -49,7 +49,7 @@ class FeatureReport:
 
 
 class _Computed(NamedTuple):
-    """One recording's rows, the unit of each channel in them, and the tally of its windows."""
+    """This holds a recording's features, each channel's unit, and the tally of its windows."""
 
     table: pa.Table
     units: dict[str, str]

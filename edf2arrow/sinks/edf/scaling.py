@@ -291,13 +291,13 @@ def _scale_to_values(
     if found.missing and fill is not None:
         found.include(ValueRange(low=fill, high=fill, whole=float(fill).is_integer()))
     written = _choose_limits(signal, found, feed.header.sample_bytes, clip)
-    with_writable_limits = (
+    has_same_scale = (
         written.calibration == signal.calibration and written.is_status == signal.is_status
     )
     scaling = Scaling(
         signal,
         _with_fitting_unit(written),
-        exact=with_writable_limits and found.on_grid == found.count and not missing,
+        exact=has_same_scale and found.on_grid == found.count and not missing,
         fill=fill if found.missing else None,
         fits=_fits(written, found),
     )
