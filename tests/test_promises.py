@@ -119,10 +119,13 @@ def test_released_lakes_open_whole(name):
     lake = ea.open_lake(RELEASED / name)
     assert lake.ids == ["part", "whole"]
     assert lake.verify().ok
-    whole = written(lake["whole"], original=True)
+    whole = written(lake["whole"], original=name in LAKES_OF_0_3)
     stored = lake.sql("select source_sha256 from recordings where recording_id = 'whole'")
     assert stored[0].to_pylist() == [hashlib.sha256(whole).hexdigest()]
-    part = lake["part"].read().rename_columns(["time", "C4"])
+    part = lake["part"].read()
+    if name == "version1-delta":
+        # A Delta lake spells its columns in lower case.
+        part = part.rename_columns(["time", "C4"])
     assert part == ea.open(whole).select("C4").slice(0.5, 5.5).read()
     assert ea.open(whole).annotations() == ea.open(SOURCE).annotations()
 

@@ -271,7 +271,8 @@ def test_saved_epochs_are_plain_arrow_and_pickle_for_workers(lake):
     document = json.loads(Path("out/_epochs.json").read_text())
     jsonschema.validate(document, json.loads((ROOT / "schemas/epochs.schema.json").read_text()))
     assert document["made"]["transforms"] == {"lowpass": "5"}
-    assert len(pickle.dumps(saved)) < 3000
+    # The pickle names its folder, whose length depends on where the tests run.
+    assert len(pickle.dumps(saved).replace(bytes(Path.cwd()), b"")) < 2000
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert all(same(item, epochs[9]) for item in pool.map(itemgetter(9), [saved, epochs]))
 

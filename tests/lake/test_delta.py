@@ -35,7 +35,7 @@ def bucket(server, monkeypatch):
 
 
 def recording(*labels, width=2, rate=10, seed=0, **fields):
-    limits = {"physical_min": -3.3, "physical_max": 7.1}
+    limits = {"pmin": -3.3, "pmax": 7.1}
     signals = [
         signal(label, abs(noise(2 * rate, seed + index)), rate, **limits)
         for index, label in enumerate(labels)
