@@ -22,6 +22,19 @@ def run(*arguments, **options):
     )
 
 
+def put(path, content):
+    """Write bytes or text to a file, in folders that are made if need be, and return its path."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def files_in(folder):
+    """Return a folder's snapshot without the folders in it."""
+    return {name: content for name, content in snapshot(folder).items() if content is not None}
+
+
 def events(recording):
     return [(a["onset"], a["duration"], a["text"]) for a in recording.annotations().to_pylist()]
 

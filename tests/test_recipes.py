@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import edf2arrow as ea
-from helpers import ROOT
+from helpers import ROOT, put
 from makers import event, make, noise, signal, stamp
 
 CHAINS = [
@@ -30,11 +30,6 @@ def one_core(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
 
 
-def write(path, content):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_bytes(content.encode() if isinstance(content, str) else content)
-
-
 def signals(labels, rate, seconds):
     """Describe signals of noise. Those with one label have the same samples."""
     return [signal(label, noise(rate * seconds, labels.index(label)), rate) for label in labels]
@@ -46,7 +41,7 @@ def follow(heading, cli):
     section = page.split(f"\n## {heading}\n")[1].split("\n## ")[0]
     for kind, name, text in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", section, re.S | re.M):
         if name:
-            write(name, text)
+            put(name, text)
         if kind == "text":
             for path in text.split():
                 assert Path(path).exists()
@@ -77,8 +72,8 @@ def write_cassette(name, scorer, stages):
     fast = signals(["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"], 100, onset)
     slow = signals(["Resp oro-nasal", "Event marker"], 1, onset)
     stem = f"sleep-edfx/sleep-cassette/{name}"
-    write(f"{stem}0-PSG.edf", make(fast + slow))
-    write(f"{stem}{scorer}-Hypnogram.edf", make([], lists=[scoring], duration=0))
+    put(f"{stem}0-PSG.edf", make(fast + slow))
+    put(f"{stem}{scorer}-Hypnogram.edf", make([], lists=[scoring], duration=0))
 
 
 def test_sleep_edf(cli):
@@ -99,7 +94,7 @@ def write_shhs(visit, subject, rate, stages):
     name = f"shhs{visit}/shhs{visit}-{subject}"
     seconds = 30 * len(stages)
     channels = signals(["EEG(sec)", "EEG"], rate, seconds) + signals(["SaO2"], 1, seconds)
-    write(f"shhs/polysomnography/edfs/{name}.edf", make(channels))
+    put(f"shhs/polysomnography/edfs/{name}.edf", make(channels))
     events = [
         ("", "Recording Start Time", 0, seconds),
         ("Respiratory|Respiratory", "Hypopnea|Hypopnea", 12.5, 10),
@@ -110,7 +105,7 @@ def write_shhs(visit, subject, rate, stages):
         f"<Start>{onset}</Start><Duration>{duration}</Duration></ScoredEvent>"
         for kind, text, onset, duration in events
     )
-    write(
+    put(
         f"shhs/polysomnography/annotations-events-nsrr/{name}-nsrr.xml",
         '<?xml version="1.0" encoding="UTF-8"?><PSGAnnotation><EpochLength>30</EpochLength>'
         f"<ScoredEvents>{scored}</ScoredEvents></PSGAnnotation>",
@@ -138,13 +133,13 @@ def write_tusz(split, subject, montage, rate, row):
         names += ["A1", "A2"]
     labels = [f"EEG {name}-{reference}" for name in [*names, "T1", "T2", "EKG1", "30", "31", "32"]]
     stem = f"tusz/edf/{split}/{subject}/s001_2002/{montage}/{subject}_s001_t000"
-    write(f"{stem}.edf", make(signals(labels, rate, 16) + signals(["IBI"], 1, 16)))
+    put(f"{stem}.edf", make(signals(labels, rate, 16) + signals(["IBI"], 1, 16)))
     head = (
         f"# version = csv_v1.0.0\n# bname = {subject}_s001_t000\n# duration = 16.00 secs\n#\n"
         "channel,start_time,stop_time,label,confidence\n"
     )
-    write(f"{stem}.csv_bi", f"{head}TERM,{row},1.0000\n")
-    write(f"{stem}.csv", f"{head}FP1-F7,0.0000,16.0000,bckg,1.0000\n")
+    put(f"{stem}.csv_bi", f"{head}TERM,{row},1.0000\n")
+    put(f"{stem}.csv", f"{head}FP1-F7,0.0000,16.0000,bckg,1.0000\n")
 
 
 def test_tuh(cli):
@@ -163,12 +158,12 @@ def write_case(case, seizures, labels):
     """Write a case's folder. `seizures` has each file's pairs of a start and an end."""
     summary = "Data Sampling Rate: 256 Hz\n*************************\n"
     for name, spans in seizures.items():
-        write(f"chbmit/{case}/{name}.edf", make(signals(labels, 256, 12)))
+        put(f"chbmit/{case}/{name}.edf", make(signals(labels, 256, 12)))
         summary += f"\nFile Name: {name}.edf\nNumber of Seizures in File: {len(spans)}\n"
         for start, end in spans:
-            write(f"chbmit/{case}/{name}.edf.seizures", b"\0\xec")
+            put(f"chbmit/{case}/{name}.edf.seizures", b"\0\xec")
             summary += f"Seizure Start Time: {start} seconds\nSeizure End Time: {end} seconds\n"
-    write(f"chbmit/{case}/{case}-summary.txt", summary)
+    put(f"chbmit/{case}/{case}-summary.txt", summary)
 
 
 def test_chb_mit(cli):
@@ -179,7 +174,7 @@ def test_chb_mit(cli):
     write_case("chb21", {"chb21_19": [(8, 12)]}, usual)
     write_case("chb24", {"chb24_01": [(0, 4)]}, usual)
     # The last case's summary does not list all of its files.
-    write("chbmit/chb24/chb24_02.edf", make(signals(usual, 256, 12)))
+    put("chbmit/chb24/chb24_02.edf", make(signals(usual, 256, 12)))
     epochs = follow("CHB-MIT", cli)
     assert targets(epochs) == {
         ("chb01_01", "chb01"): [0, 0, 0],
@@ -193,13 +188,13 @@ def test_chb_mit(cli):
 
 
 def test_openneuro(cli):
-    write("ds002778/dataset_description.json", '{"Name": "Rest", "BIDSVersion": "1.2.2"}')
-    write("ds002778/participants.tsv", "participant_id\tage\nsub-hc1\t54\nsub-pd3\t52\n")
+    put("ds002778/dataset_description.json", '{"Name": "Rest", "BIDSVersion": "1.2.2"}')
+    put("ds002778/participants.tsv", "participant_id\tage\nsub-hc1\t54\nsub-pd3\t52\n")
     labels = [*(name.capitalize() for name in ELECTRODES), "EXG1", "EXG2", "EXG3"]
     channels = [*signals(labels, 512, 4), signal("Status", [0] * 2048, 512, unit="Boolean")]
     for subject, session in [("hc1", "hc"), ("pd3", "off"), ("pd3", "on")]:
         stem = f"ds002778/sub-{subject}/ses-{session}/eeg/sub-{subject}_ses-{session}_task-rest"
-        write(f"{stem}_eeg.bdf", make(channels, width=3))
+        put(f"{stem}_eeg.bdf", make(channels, width=3))
     epochs = follow("OpenNeuro", cli)
     assert epochs.class_names == ["hc", "off", "on"]
     assert targets(epochs) == {

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import edf2arrow as ea
-from helpers import events, lake_of, written
+from helpers import events, lake_of, put, written
 from makers import make, night, noise, signal
 
 pytestmark = pytest.mark.filterwarnings("ignore::edf2arrow.Edf2ArrowWarning")
@@ -17,11 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::edf2arrow.Edf2ArrowWarning")
 LABELS = ["C3", "C4", "Cz", "Pz"]
 ID = "sub-01_ses-a_task-rest_eeg"
 FILE = f"ds/sub-01/ses-a/eeg/{ID}.edf"
-
-
-def put(path, content):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 def four_channels(**fields):

@@ -15,7 +15,7 @@ import pytest
 from deltalake import DeltaTable
 
 import edf2arrow as ea
-from helpers import ROOT, Crash, crash_at, events, lake_of, snapshot
+from helpers import ROOT, Crash, crash_at, events, files_in, lake_of
 from makers import make, night, noise, signal, stamp
 
 pytestmark = pytest.mark.filterwarnings("ignore::edf2arrow.Edf2ArrowWarning")
@@ -61,10 +61,6 @@ class Source:
 
 def sheet(text):
     return f"onset,duration,text\n1,0.5,{text}\n".encode()
-
-
-def files_in(folder):
-    return {path: content for path, content in snapshot(folder).items() if content is not None}
 
 
 def rows(table):

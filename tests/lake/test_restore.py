@@ -11,19 +11,10 @@ import pytest
 
 import edf2arrow as ea
 from edf2arrow.lake.format.document import new_document, parse_document
-from helpers import ROOT, lake_of, snapshot
+from helpers import ROOT, files_in, lake_of, put, snapshot
 from makers import night
 
 SCORING = b"onset,duration,text\r\n1,1,Arousal\r\n"
-
-
-def put(path, content):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_bytes(content)
-
-
-def files_in(folder):
-    return {name: content for name, content in snapshot(folder).items() if content is not None}
 
 
 def statuses(report):

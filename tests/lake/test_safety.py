@@ -17,16 +17,10 @@ from hypothesis import strategies as st
 
 import edf2arrow as ea
 from edf2arrow.cli.command_group import commands
-from helpers import Crash, crash_at, lake_of, snapshot
+from helpers import Crash, crash_at, lake_of, put, snapshot
 from makers import event, make, night, noise, plain, stamp
 
 TABLE = pd.DataFrame({"recording_id": ["a"], "time": [0.0], "mine": [1.0]})
-
-
-def put(path, content):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_bytes(content)
-    return Path(path)
 
 
 def by_pyarrow():

@@ -24,18 +24,13 @@ from pyarrow import fs, parquet
 import edf2arrow as ea
 from edf2arrow.cli.command_group import commands
 from edf2arrow.urls import redact, redact_pieces, shown_name
-from helpers import events, lake_of, snapshot, written
+from helpers import events, lake_of, put, snapshot, written
 from makers import night
 
 OPTIONS = "?region=us-east-1&scheme=http&endpoint_override=127.0.0.1:1"
 NAMES = [(n, n) for n in ("study#2", "study?2", "Müller x", "100%", "5%ef", "a[1]", "a+b", "a@b:c")]
 NAMES += [("M%C3%BCller%20x", "Müller x"), ("%2541", "%41"), ("ü%20%zz", "ü %zz")]
 FILESYSTEMS = {"none": None, "pyarrow": fs.LocalFileSystem(), "fsspec": fsspec.filesystem("file")}
-
-
-def put(path, content):
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_bytes(content)
 
 
 def stored(lake):
