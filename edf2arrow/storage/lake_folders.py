@@ -27,6 +27,8 @@ OWN_FOLDER = re.compile(
     f"(({SIGNALS}|{METADATA}|{STAGING})(/[^/]+)?|{SOURCE}|{COMPANIONS}|"
     f"{'|'.join(ALL_SMALL_TABLES)})(/{DELTA_LOG}(/.+)?|/{DELTA_MERGED})?"
 )
+# Those folders lie at most this many levels below the lake, counting the ones of a Delta log.
+OWN_FOLDER_DEPTH = 4
 
 
 def is_lake_document(raw: bytes) -> bool:

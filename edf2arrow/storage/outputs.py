@@ -11,7 +11,7 @@ from edf2arrow.errors import LakeError, WriteError
 from edf2arrow.storage import files
 from edf2arrow.storage.files import StrPath, atomic_file, check_target, ending
 from edf2arrow.storage.kinds import PathKind, kind_of
-from edf2arrow.storage.lake_folders import OWN_FOLDER
+from edf2arrow.storage.lake_folders import OWN_FOLDER, OWN_FOLDER_DEPTH
 from edf2arrow.storage.locations import Location, filesystem_errors, locate
 from edf2arrow.urls import safe_cause, shown_name
 
@@ -35,8 +35,7 @@ def lake_around(path: StrPath) -> Path | None:
     """Return the lake that has `path` in one of its own folders, also through a link, or None."""
     named = Path(os.path.abspath(path)).parent
     for folder in dict.fromkeys([named, named.resolve(), Path(path).resolve().parent]):
-        # A lake's own folders are at most four levels deep, counting those of a Delta log.
-        for root in folder.parents[:4]:
+        for root in folder.parents[:OWN_FOLDER_DEPTH]:
             inside = folder.relative_to(root).as_posix().lower()
             if OWN_FOLDER.fullmatch(inside) and _is_lake(root):
                 return root
@@ -117,6 +116,18 @@ def _parent(location: Location) -> Location:
     return Location(location.filesystem, path, posixpath.dirname(location.shown))
 
 
+def _remote_lake_around(target: Location) -> Location | None:
+    """Return the lake that has `target` in one of its own folders, or None."""
+    folder = _parent(target)
+    root = folder
+    for _ in range(OWN_FOLDER_DEPTH):
+        root = _parent(root)
+        inside = folder.path.removeprefix(root.path).strip("/").lower()
+        if root.path and OWN_FOLDER.fullmatch(inside) and kind_of(root) == "lake":
+            return root
+    return None
+
+
 def check_location(
     target: Location, kind: OutputKind, overwrite: bool, inputs: Iterable[StrPath] = ()
 ) -> None:
@@ -129,14 +140,11 @@ def check_location(
     if target.path in paths or name in map(shown_name, paths):
         raise WriteError(f"{name} is the source or another input, and is never written to.")
     with reporting_write_errors(target):
-        folder = _parent(target)
-        for root in (_parent(folder), _parent(_parent(folder))):
-            inside = folder.path.removeprefix(root.path).strip("/")
-            if root.path and OWN_FOLDER.fullmatch(inside) and kind_of(root) == "lake":
-                raise WriteError(
-                    f"{name} lies in one of the lake's own folders, in {root.shown}. Write it "
-                    "elsewhere."
-                )
+        if lake := _remote_lake_around(target):
+            raise WriteError(
+                f"{name} lies in one of the lake's own folders, in {lake.shown}. Write it "
+                "elsewhere."
+            )
         existing = kind_of(target)
     if existing in ("lake", "epochs", "folder") or name.endswith("/"):
         raise WriteError(f"{name} is a folder. Name the file to write.")

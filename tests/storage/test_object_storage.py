@@ -392,6 +392,9 @@ def test_an_output_at_a_url_appears_whole_or_not_at_all(bucket):
         ("in", "is a folder"),
         ("lake/annotations/new.parquet", "own folders"),
         ("lake/signals/10hz/a.parquet", "own folders"),
+        ("lake/signals/10hz/merged/a.parquet", "own folders"),
+        ("lake/signals/10hz/_delta_log/00000000000000000000.json", "own folders"),
+        ("lake/signals/10hz/_delta_log/_sidecars/a.parquet", "own folders"),
     ],
 )
 def test_an_output_at_a_url_never_replaces_what_is_not_its_own(bucket, path, message):
