@@ -66,6 +66,8 @@ class RecordingSet(ABC):
     given_attributes: Mapping[str, Attributes] = {}
     # The sheets that attributes were read from.
     sheet_paths: Sequence[str] = ()
+    # The encoding that was named for the sheet that `with_attributes` read.
+    sheet_encoding: str | None = None
 
     @property
     def paths(self) -> list[str]:
@@ -170,6 +172,8 @@ class RecordingSet(ABC):
         result = copy.copy(self)
         result.given_attributes = {entry.id: entry.attributes for entry in entries if entry.id}
         result.sheet_paths = [*self.sheet_paths, *companions.sheet_paths]
+        if companions.attributes:
+            result.sheet_encoding = companions.encoding
         return result
 
     def loop(
@@ -195,7 +199,7 @@ class RecordingSet(ABC):
         entries = scoring.add_files(entries, self._left_out(chosen) if companions else ())
         attributed = self.with_attributes(companions)
         entries = list(map(attributed._with_given_attributes, entries))
-        warn_of_ignored_options(self.name, options, companions)
+        warn_of_ignored_options(self.name, options, companions, attributed.sheet_encoding)
         if options.anonymize:
             warn(
                 f"{self.name}: the results keep the ids as they are. If those tell who was "
@@ -207,13 +211,19 @@ class RecordingSet(ABC):
 
 
 def warn_of_ignored_options(
-    name: str, options: TransformOptions, companions: CompanionOptions
+    name: str,
+    options: TransformOptions,
+    companions: CompanionOptions,
+    sheet_encoding: str | None = None,
 ) -> None:
-    """Warn of the options for reading files, which a lake or an open archive has no use for."""
+    """Warn of the options for reading files, which a lake or an open archive has no use for.
+
+    An encoding is of use if a sheet of attributes was read in it, as `sheet_encoding` tells.
+    """
     useless = ["force"]
     if not companions:
         useless += ["annotation_columns", "stage_codes", "scoring_epoch"]
-        if not options.channel_map and not companions.attributes:
+        if not options.channel_map and options.encoding != sheet_encoding:
             useless.insert(0, "encoding")
     given = options.as_json()
     flags = [f"--{option.replace('_', '-')}" for option in useless if option in given]

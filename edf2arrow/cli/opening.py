@@ -112,11 +112,6 @@ def open_many(source: str, options: dict[str, Any], ids: Sequence[str] = ()) -> 
         snapshot = settled_snapshot(open_store(source))
         if snapshot.ids or not recordings_below(snapshot.store.root):
             _, companions = parse_options(attributes | {"encoding": options.get("encoding")})
-            if companions.attributes and not (
-                options.get("channel_map") or options.get("annotations")
-            ):
-                # The sheet has used it, so it is not reported as ignored.
-                options.pop("encoding", None)
             return LakeTables(snapshot).with_attributes(companions)
     for_files = {name: options.pop(name) for name in _FOR_FILES if options.get(name)}
     for_files["strict"] = options.get("strict")
@@ -130,4 +125,5 @@ def warn_of_unused_options(recordings: "RecordingSet", keywords: dict[str, Any])
     """Warn of the options for reading files that `open_many` left, since it opened a lake."""
     from edf2arrow.batch.recording_set import warn_of_ignored_options
 
-    warn_of_ignored_options(recordings.name, *parse_options(keywords))
+    options, companions = parse_options(keywords)
+    warn_of_ignored_options(recordings.name, options, companions, recordings.sheet_encoding)

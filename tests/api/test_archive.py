@@ -1,6 +1,7 @@
 """Folders of files, read as a lake would be, and companions found by a pattern."""
 
 import json
+import warnings
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -210,6 +211,24 @@ def test_the_encoding_of_a_channel_map_is_not_ignored(cli, source):
     with pytest.warns(ea.Edf2ArrowWarning, match="ignored --force, --stage-codes"):
         lake.epochs(1, group=100, force=True, stage_codes="rk")
     assert "`convert`" in cli("sql", "lake", "select 1", "--annotations", "a.csv", status=2).stderr
+
+
+def test_the_encoding_of_a_sheet_of_attributes_is_not_ignored(cli, source):
+    site = "\N{CYRILLIC CAPITAL LETTER ZHE}"
+    Path("people.csv").write_text(f"recording_id,site\nnight,{site}\n", "cp1251")
+    lake = lake_of(source, "lake")
+    sheet = {"attributes": "people.csv", "encoding": "cp1251"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        lake.features("f.parquet", 1, columns="site", **sheet)
+    assert set(pq.read_table("f.parquet")["site"].to_pylist()) == {site}
+
+    flags = ["--attributes", "people.csv", "--encoding", "cp1251"]
+    assert not cli("features", "lake", "g.parquet", "--epoch", 1, *flags).stderr
+    assert not cli("info", "lake", *flags).stderr
+    answer = cli("sql", "lake", "select site from attributes", *flags)
+    assert site in answer.stdout
+    assert not answer.stderr
 
 
 def test_an_id_chooses_one_file_of_a_folder_and_no_other_is_read(cli, folder):
