@@ -111,6 +111,7 @@ def _small_table(feed: Feed, name: str) -> pa.Table:
 def _describe(names: Sequence[str], recording: CurrentRecording) -> _Described:
     """Read the small tables of these names, and the schemas of the signal tables."""
     feed = recording.transformed(check_findings=False)
+    recording.warn_of_companions(feed)
     assert recording.entry.id
     tables = {name: with_id_column(_small_table(feed, name), recording.entry.id) for name in names}
     if feed.attributes:

@@ -4,19 +4,21 @@ import datetime as dt
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple, Self
 
 from edf2arrow.edf.findings import Finding
 from edf2arrow.edf.header import Header
-from edf2arrow.errors import FormatError, SourceError
+from edf2arrow.errors import FormatError, SourceError, warn
 from edf2arrow.jobs.workers import Progress, no_progress
 from edf2arrow.model import statistics
 from edf2arrow.model.attributes import Attributes
-from edf2arrow.model.feed import Feed, WithAttributes
+from edf2arrow.model.feed import Feed, WithAttributes, lineage
 from edf2arrow.sources.edf_file import open_edf
 from edf2arrow.sources.scoring.own_rows import Companion
 from edf2arrow.storage.locations import FileState, Location, Readable
 from edf2arrow.text import plural
+from edf2arrow.transforms.annotation_edits import WithAnnotations
 from edf2arrow.transforms.corrections import WithStartTime
 from edf2arrow.transforms.options import TransformOptions
 from edf2arrow.transforms.steps import apply_transforms
@@ -137,8 +139,9 @@ class CurrentRecording:
     def transformed(self, *, check_findings: bool = True) -> Feed:
         """Apply the companions and the transforms.
 
-        With `strict`, a finding is an error. Looking for all of them can take a pass over the
-        samples, so a job that makes such a pass anyway turns `check_findings` off and checks later.
+        With `strict`, a finding is an error. Otherwise a companion's finding is a warning. Looking
+        for all findings can take a pass over the samples, so a job that makes such a pass anyway
+        turns `check_findings` off and checks later.
         """
         feed = self.source
         if self.entry.attributes:
@@ -150,7 +153,16 @@ class CurrentRecording:
         if check_findings and self.options.strict:
             findings = statistics.all_findings(feed, statistics.count_all_outside(feed))
             check_strict(self.options, self.entry.shown, findings)
+        if check_findings:
+            self.warn_of_companions(feed)
         return feed
+
+    def warn_of_companions(self, transformed: Feed) -> None:
+        """Warn of the faults in the scoring files that this job has added, such as a lost row."""
+        for step in takewhile(lambda feed: feed is not self.source, lineage(transformed)):
+            if isinstance(step, WithAnnotations):
+                for finding in step.added_findings:
+                    warn(f"{self.entry.shown}: {finding}")
 
     def close(self) -> None:
         if self._opened:

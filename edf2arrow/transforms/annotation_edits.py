@@ -84,7 +84,7 @@ class WithAnnotations(Derived):
             super().__init__(parent, f"add annotations {digest}", SourceRelation.AMENDED)
         self._added = added
         self._replace = replace
-        self._findings = findings
+        self.added_findings = findings
         self._origins = origins
 
     @cached_property
@@ -94,7 +94,7 @@ class WithAnnotations(Derived):
 
     @property
     def findings(self) -> list[Finding]:
-        return [*self.parent.findings, *self._findings]
+        return [*self.parent.findings, *self.added_findings]
 
     @property
     def origins(self) -> tuple[Origin, ...]:

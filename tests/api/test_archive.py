@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import edf2arrow as ea
-from helpers import events, lake_of
+from helpers import events, lake_of, put
 from makers import event, make, night, signal, stamp
 
 
@@ -269,3 +269,29 @@ def test_failures_are_listed_by_id_and_only_those_asked_for(folder):
     assert archive.epochs(1, group=100).failed == archive.failed
     assert list(archive.epochs(1, group=100, ids=["b", "page"]).failed) == ["page"]
     assert archive.features("f.parquet", 1, ids="b").ok
+
+
+FAULTY_SCORINGS = {
+    "companion-row": "onset,duration,text\n0,2,Wake\n2O,2,N2\n4,2,N2\n",
+    "companion-outside": "onset,duration,text\n0,2,Wake\n9000,2,N2\n",
+    "companion-empty": "onset,duration,text\n",
+}
+
+
+@pytest.mark.parametrize("code", FAULTY_SCORINGS)
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["sql", "in", "from sleep", "--annotations", "{stem}.csv"],
+        ["epochs", "in", "out", "--epoch", 2, "--group", "100hz", "--annotations", "{stem}.csv"],
+        ["epochs", "lake", "out", "--epoch", 2, "--group", "100hz", "--annotations", "in/a.csv"],
+        ["features", "in", "out.parquet", "--epoch", 2, "--annotations", "{stem}.csv"],
+        ["features", "lake", "out.parquet", "--epoch", 2, "--annotations", "in/a.csv"],
+        ["plot", "in/a.edf", "out.png", "--annotations", "in/a.csv"],
+    ],
+    ids=lambda command: " ".join(command[:2]),
+)
+def test_a_fault_of_a_scoring_file_is_told_once_without_converting(cli, command, code):
+    lake_of(put("in/a.edf", night()), "lake")
+    put("in/a.csv", FAULTY_SCORINGS[code])
+    assert cli(*command).stderr.count(code) == 1
