@@ -113,3 +113,19 @@ def test_clock_times_are_exact_in_every_hour(tmp_path, hours, form):
     path = tmp_path / "times.csv"
     path.write_text("start (clock),duration,text\n" + "".join(lines))
     assert recording.with_annotations(path).stages()["onset"].to_pylist() == onsets
+
+
+@pytest.mark.parametrize("cell", ["", "NA", "n/a"])
+@pytest.mark.parametrize(
+    ("first", "last", "codes"), [("W", "N2", None), ("0", "2", "aasm")], ids=["words", "codes"]
+)
+def test_a_numbered_epoch_without_a_stage_is_unscored(scored, cell, first, last, codes):
+    rows = f"1,{first}\n2,{cell}\n3,{last}"
+    recording = scored(rows, head="Epoch,Stage\n", stage_codes=codes)
+    assert stages(recording) == [(0, 30, "W"), (30, 30, "?"), (60, 30, "N2")]
+    assert recording.findings == []
+
+
+def test_a_blank_row_does_not_unscore_an_epoch_that_another_row_scores(scored):
+    recording = scored("1,W\n2,\n2,N2\n3,N2", head="Epoch,Stage\n")
+    assert stages(recording) == [(0, 30, "W"), (30, 30, "N2"), (60, 30, "N2")]

@@ -6,6 +6,7 @@ from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from edf2arrow.errors import OptionError, TableError
+from edf2arrow.model.given_annotations import is_absent
 from edf2arrow.model.stages import stage_of
 from edf2arrow.sources.scoring.column_units import heading_key
 from edf2arrow.sources.scoring.entries import Scoring
@@ -18,7 +19,12 @@ from edf2arrow.sources.scoring.event_columns import (
 )
 from edf2arrow.sources.scoring.scoring_options import ScoringOptions
 from edf2arrow.sources.scoring.stage_rows import warn_of_unknown_stages
-from edf2arrow.sources.scoring.stage_texts import is_stage_heading, is_whole_number, stage_code
+from edf2arrow.sources.scoring.stage_texts import (
+    UNSCORED,
+    is_stage_heading,
+    is_whole_number,
+    stage_code,
+)
 from edf2arrow.sources.sheets import MAX_PREAMBLE_ROWS, SheetText
 
 _STAGE_HEADING = re.compile(r"(sleep)?(stages?|staging|state)|hypno(gram)?|scor(e|ing)|label")
@@ -131,14 +137,25 @@ def _add_epochs(found: _EpochRows, scoring: Scoring) -> None:
         has_zero = has_zero or headings[number_column] in scoring.conventions.from_zero
     first_epoch = 0 if has_zero else 1
     width = max(len(headings), stage_column + 1)
+    blank_onsets = set()
+    scored_onsets = set()
     for number, (line, cells) in zip(numbers, rows.items(), strict=True):
         try:
-            if not is_whole_number(number) or not cells[stage_column] or any(cells[width:]):
+            if not is_whole_number(number) or any(cells[width:]):
                 raise OptionError("A row needs one stage, and a whole number for its epoch.")
             onset = epoch * (int(float(number)) - first_epoch)
-            scoring.add(onset, epoch, scoring.stage_text(cells[stage_column]))
+            stage = scoring.stage_text(cells[stage_column])
+            if is_absent(stage):
+                blank_onsets.add(onset)
+            else:
+                scoring.add(onset, epoch, stage)
+                scored_onsets.add(onset)
         except OptionError as error:
             scoring.skip_row(f"line {line}", error)
+    # An epoch may have a second row for an event, whose blank stage says nothing.
+    for onset in sorted(blank_onsets - scored_onsets):
+        with scoring.row("an epoch without a stage"):
+            scoring.add(onset, epoch, UNSCORED)
     warn_of_unknown_stages({annotation.text for annotation in scoring.annotations}, scoring)
 
 
