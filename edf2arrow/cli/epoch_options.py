@@ -14,7 +14,7 @@ from edf2arrow.cli import options as shared
 from edf2arrow.cli import printing
 from edf2arrow.cli.help_page import Heading
 from edf2arrow.cli.opening import open_many
-from edf2arrow.cli.options import text
+from edf2arrow.cli.options import once, text
 
 _TARGETS_LISTED = 30
 
@@ -90,7 +90,7 @@ windows: shared.Decorator[Any] = shared.together(
             "The target of epochs that have no class.  [default: they are dropped]",
             type=int,
         ),
-        text("--target", "ATTRIBUTE", "Take each recording's target from this attribute."),
+        once("--target", "ATTRIBUTE", "Take each recording's target from this attribute."),
         text("--columns", "A,B", "Add these attributes as columns.", multiple=True),
     ),
     shared.under(

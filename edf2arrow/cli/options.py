@@ -57,6 +57,17 @@ def text(name: str, metavar: str, help: str, **more: Any) -> Decorator[F]:
     return click.option(name, metavar=metavar, help=help, **more)
 
 
+def once(name: str, metavar: str, help: str) -> Decorator[F]:
+    """Declare an option that refuses a repeat, of which click would silently keep the last."""
+
+    def only_value(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> str | None:
+        if len(values) > 1:
+            raise click.UsageError(f"Give {name} only once. It takes a single {metavar.lower()}.")
+        return values[0] if values else None
+
+    return text(name, metavar, help, multiple=True, callback=only_value)
+
+
 def choice(
     name: str, choices: tuple[str, ...], help: str, default: str | None = None
 ) -> Decorator[F]:
@@ -162,7 +173,7 @@ scoring: Decorator[Any] = under(
 bids: Decorator[Any] = flag(
     "--bids", "Read the sources as BIDS data sets, with their ids, events and attributes."
 )
-attribute_sheet: Decorator[Any] = text(
+attribute_sheet: Decorator[Any] = once(
     "--attributes",
     "FILE",
     "Add the facts in a sheet, such as each subject's age. Its first column is the key: "
@@ -171,7 +182,7 @@ attribute_sheet: Decorator[Any] = text(
 attributes: Decorator[Any] = under(
     Heading.ATTRIBUTES,
     attribute_sheet,
-    text(
+    once(
         "--path-fields", "PATTERN", "Take attributes from each path, as '{diagnosis}/{subject}_*'."
     ),
     bids,
@@ -182,7 +193,7 @@ ids: Decorator[Any] = under(
 )
 where: Decorator[Any] = under(
     Heading.SOURCES,
-    text(
+    once(
         "--where",
         "CONDITION",
         'Choose recordings by SQL over the views recordings and attributes, as "age>=18".',

@@ -230,3 +230,19 @@ def test_a_split_points_out_two_spellings_of_a_subject(alike):
         epochs.split({"a": 0.5, "b": 0.5}, by="subject")
     with pytest.warns(ea.Edf2ArrowWarning, match="several recordings"):
         epochs.sequences(2).split({"a": 0.5, "b": 0.5})
+
+
+@pytest.mark.parametrize(
+    ("command", "option", "values"),
+    [
+        (["remove", "lake"], "--where", ["age > 40", "diagnosis = 'well'"]),
+        (["attach", "lake"], "--attributes", ["people.csv", "people.csv"]),
+        (["convert", "corpus", "lake"], "--path-fields", ["{site}/**/*", FIELDS]),
+        (["features", "lake", "out.parquet"], "--target", ["age", "diagnosis"]),
+    ],
+)
+def test_a_repeat_does_not_silently_replace_the_first_value(cli, command, option, values):
+    lake = lake_of("corpus", "lake", path_fields=FIELDS, attributes="people.csv")
+    result = cli(*command, option, values[0], option, values[1], status=2)
+    assert f"Give {option} only once" in result.stderr
+    assert lake.ids == IDS
