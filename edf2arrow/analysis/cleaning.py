@@ -38,8 +38,15 @@ class DropRule:
         return self.reject is not None or self.flat is not None
 
 
+def _refuse_flag(value: object, name: str) -> None:
+    """Refuse True and False, which read as switching an option on or off but count as 1 and 0."""
+    if isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} is {value}. Give a number, or None to leave it off.")
+
+
 def amplitude(value: float | None, name: str) -> float | None:
     """Check an optional amplitude that a user gave."""
+    _refuse_flag(value, name)
     return None if value is None else float(clock.positive(value, name))
 
 
@@ -47,6 +54,7 @@ def drop_rule(
     reject: float | None, flat: float | None, trim_wake: clock.Seconds | None
 ) -> DropRule:
     """Check a user's options for dropping windows."""
+    _refuse_flag(trim_wake, "trim_wake")
     margin = None if trim_wake is None else clock.exact(trim_wake, "trim_wake")
     if margin is not None and margin < 0:
         raise OptionError(f"trim_wake is {trim_wake!r}; give the seconds of wake to keep, from 0.")

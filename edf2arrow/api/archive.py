@@ -15,6 +15,7 @@ from edf2arrow.analysis.features.feature_file import FeatureReport, write_featur
 from edf2arrow.analysis.features.feature_table import Function, feature_set
 from edf2arrow.api import display
 from edf2arrow.api.recording import Recording, Sources
+from edf2arrow.batch.attribute_tables import typed_attributes
 from edf2arrow.batch.companions import parse_options
 from edf2arrow.batch.file_set import open_files
 from edf2arrow.batch.found_source import open_transformed
@@ -180,6 +181,10 @@ class Archive:
         if path is None:
             if target is None:
                 raise OptionError("Name the Parquet file that the features are written to.")
+            if target in typed_attributes(self._recordings()).column_names:
+                raise OptionError(
+                    f"{target!r} is an attribute. Name the Parquet file too, as the first argument."
+                )
             path = target
             target = None
         target_attribute = None if target is None else str(target)

@@ -133,3 +133,17 @@ def test_bad_choices_of_attributes_are_refused(cohort):
             archive.epochs(2, **options)
     with pytest.raises(ea.OptionError, match="column of its own"):
         archive.features("f.parquet", columns="mean")
+
+
+@pytest.mark.parametrize("name", ["clip", "reject", "flat", "trim_wake"])
+@pytest.mark.parametrize("flag", [True, False, np.True_])
+def test_a_flag_is_not_taken_for_a_limit(name, flag):
+    with pytest.raises(ea.OptionError, match=f"{name} is .* Give a number"):
+        recording().epochs(2, **{name: flag})
+
+
+def test_an_attribute_is_not_taken_for_the_path_of_features(cohort):
+    archive, _ = cohort
+    with pytest.raises(ea.OptionError, match="'diagnosis' is an attribute"):
+        archive.features(target="diagnosis", epoch=2)
+    assert not Path("diagnosis").exists()
