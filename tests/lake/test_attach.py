@@ -174,3 +174,12 @@ def test_an_update_gives_attached_events_to_no_other_recording(source):
     lake.attach(annotations="more.csv")
     source.write_bytes(night(seed=8))
     assert "may be another recording" in ea.convert(source, "kept", update=True).failed[0].reason
+
+
+def test_an_identified_recording_refuses_a_list_of_attributes_to_keep(source):
+    lake = lake_of(source, "lake")
+    before = snapshot("lake")
+    sheet = pd.DataFrame({"recording_id": ["night"], "age": [40], "name": ["Okafor"]})
+    report = lake.attach(attributes=sheet, keep_attributes="age")
+    assert "is not de-identified" in report.failed["night"]
+    assert snapshot("lake") == before

@@ -90,6 +90,11 @@ class _AttachJob:
         """Return a feed on the recording's clock, with only what this run gives to it."""
         entry = recording.entry
         options = recording.options
+        if self.keep_attributes and not document.is_anonymous:
+            raise OptionError(
+                f"{entry.shown} is not de-identified, so it would get all attributes. Leave "
+                "--keep-attributes out."
+            )
         feed: Feed = AsWritten(self.store, document.recording_id, document)
         if options.start_time:
             feed = WithStartTime(feed, options.start_time)
