@@ -60,7 +60,8 @@ def _say_sources(report: VerifyReport) -> None:
     """Print for each source file whether the lake gives it back."""
     for verdict in report.sources:
         if verdict.status == "held":
-            say(f"{verdict.source}: held, as {verdict.id}")
+            caveat = f", but {verdict.reason}" if verdict.reason else ""
+            say(f"{verdict.source}: held, as {verdict.id}{caveat}")
         else:
             say(f"{verdict.source}: {verdict.status.upper()}: {verdict.reason}")
     held = sum(verdict.status == "held" for verdict in report.sources)
@@ -69,7 +70,7 @@ def _say_sources(report: VerifyReport) -> None:
     if report.other_files:
         say(
             f"Not checked, and not in the lake: {plural(len(report.other_files), 'other file')} in "
-            f"these folders, {abbreviate(report.other_files)}."
+            f"these folders, {abbreviate(report.other_files)}. --json lists them all."
         )
 
 

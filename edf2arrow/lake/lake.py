@@ -210,8 +210,8 @@ class Lake(Archive):
     def restore(
         self,
         folder: StrPath,
-        *,
         ids: Ids | None = None,
+        *,
         where: str | None = None,
         jobs: int | None = None,
         executor: Any = None,

@@ -179,3 +179,28 @@ def test_recordings_of_releases_come_back_under_their_file_names(name):
     ea.open_lake("lake").restore("out", jobs=1)
     assert exact
     assert files_in("out").keys() == exact
+
+
+def test_verify_points_out_the_held_files_that_restore_does_not_write(cli):
+    for seed, name in enumerate(["a", "b", "z/c"]):
+        put(f"in/{name}.edf", night(seed=seed))
+        put(f"in/{name}.csv", SCORING)
+    lake = lake_of("in", "lake", annotations="{stem}.csv")
+    copies = {"a.edf.bak": "a.edf", "old/b.edf": "b.edf", "d/c.edf": "z/c.edf", "2nd.csv": "a.csv"}
+    for copy, original in copies.items():
+        put(f"in/{copy}", Path("in", original).read_bytes())
+    report = lake.verify(sources="in", jobs=1)
+    assert report.ok
+    verdicts = {Path(each.source).relative_to("in").as_posix(): each for each in report.sources}
+    assert {name for name, each in verdicts.items() if each.reason} == copies.keys()
+    assert [verdicts[f"{name}.csv"].id for name in ("a", "b", "z/c")] == ["a", "b", "z__c"]
+    assert lake.restore("out", lake.ids, jobs=1).ok
+    assert files_in("out").keys() == verdicts.keys() - copies.keys()
+    printed = cli("verify", "lake", "--sources", "in").stdout
+    assert printed.count("only under another path") == len(copies)
+
+
+def test_verify_says_where_all_other_files_are_listed(cli, lake):
+    for number in range(7):
+        put(f"in/report{number}.txt", "A report.")
+    assert "--json lists them all" in cli("verify", "lake", "--sources", "in").stdout

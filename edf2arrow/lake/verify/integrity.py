@@ -24,6 +24,7 @@ from edf2arrow.lake.verify.index_check import index_problems
 from edf2arrow.lake.verify.key_columns import altered_keys
 from edf2arrow.lake.verify.originals import (
     SourceVerdict,
+    point_out_copies,
     read_claims,
     verify_companions,
     verify_sources,
@@ -260,4 +261,4 @@ def verify_originals(
     other_files = [file.shown for file in others if file.shown not in companions]
     verdicts = [companions.get(verdict.source, verdict) for verdict in verdicts]
     verdicts += [companions[file.shown] for file in others if file.shown in companions]
-    return VerifyReport([], [], sources=verdicts, other_files=other_files)
+    return VerifyReport([], [], sources=point_out_copies(verdicts, claims), other_files=other_files)

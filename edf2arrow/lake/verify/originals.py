@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePath
 from typing import Literal, NamedTuple
@@ -37,7 +37,8 @@ class SourceVerdict:
 
     "absent": the lake has nothing of it. "changed": it has other bytes under its name. "partial":
     it has a selection, a window or a filtered copy. "damaged": it had all, and no longer gives it
-    back. "unreadable": the source could not be read.
+    back. "unreadable": the source could not be read. A held source has a `reason` only if
+    `restore` writes its bytes under another path.
     """
 
     source: str
@@ -130,7 +131,7 @@ def _not_held(
     for claim in same_name:
         if claim.id == entry.id or claim.size == hashed.size:
             return verdict("changed", claim.id, reason=f"{claim.id!r} was made from other bytes")
-    return verdict("absent", reason="no recording in the lake has its SHA-256")
+    return verdict("absent", reason="no recording that was checked has its SHA-256")
 
 
 def warn_before_deletion(store: Store, found: SearchResult) -> None:
@@ -209,6 +210,12 @@ def _hash_as_it_lies(sizes: set[int], recording: CurrentRecording) -> str | None
     return origin.sha256_of(origin.file_chunks(file))
 
 
+def _tails(path: str) -> list[str]:
+    """Return a path with forward slashes, and then without more and more of its first folders."""
+    parts = PurePath(path).parts
+    return ["/".join(parts[first:]) for first in range(len(parts))]
+
+
 def verify_companions(
     store: Store, claims: Sequence[Claim], files: Sequence[Location], runner: Runner
 ) -> dict[str, SourceVerdict]:
@@ -217,30 +224,33 @@ def verify_companions(
     A sheet of which the lake has only each recording's own rows gets no verdict.
     """
     by_hash: dict[str | None, list[Claim]] = {}
-    by_path: dict[str, str] = {}
+    by_path: dict[str, Claim] = {}
     sizes = set()
     for claim in claims:
         for kept in claim.origin.companions:
             if not kept.own_rows:
                 by_hash.setdefault(kept.sha256, []).append(claim)
-                by_path[kept.path] = claim.id
+                by_path[kept.path] = claim
                 sizes.add(kept.size)
     if not files or not sizes:
         return {}
 
     def verdict(name: str, sha256: str | None) -> SourceVerdict | None:
         found = None
-        for claim in by_hash.get(sha256, []):
+        owner = next(filter(None, map(by_path.get, _tails(name))), None)
+        keepers = by_hash.get(sha256, [])
+        # Equal scoring files are common, so the recording that has this one's path goes first.
+        if owner and any(kept.sha256 == sha256 for kept in owner.origin.companions):
+            keepers = [owner, *keepers]
+        for claim in keepers:
             try:
                 origin.check_companions(store, claim.id, claim.origin)
                 return SourceVerdict(name, "held", claim.id, sha256)
             except LakeError as error:
                 found = SourceVerdict(name, "damaged", claim.id, sha256, str(error))
-        parts = PurePath(name).parts
-        tails = ("/".join(parts[first:]) for first in range(len(parts)))
-        if not found and (id := next(filter(None, map(by_path.get, tails)), None)):
-            reason = f"{id!r} keeps a companion of that name with other bytes"
-            return SourceVerdict(name, "changed", id, sha256, reason)
+        if owner and not found:
+            reason = f"{owner.id!r} keeps a companion of that name with other bytes"
+            return SourceVerdict(name, "changed", owner.id, sha256, reason)
         return found
 
     verdicts = {}
@@ -250,3 +260,32 @@ def verify_companions(
         if isinstance(result, Success) and (judged := verdict(name, result.value)):
             verdicts[name] = judged
     return verdicts
+
+
+def point_out_copies(
+    verdicts: Sequence[SourceVerdict], claims: Sequence[Claim]
+) -> list[SourceVerdict]:
+    """Give a reason to each held file that is only a copy of one that `restore` writes.
+
+    The sources may be named from another folder than when they were converted. So each stored file
+    stands for the held file whose path ends most like its own, and in a tie for the shallowest.
+    """
+    held = [verdict for verdict in verdicts if verdict.status == "held"]
+    by_tail: dict[tuple[str | None, str], str] = {}
+    for verdict in sorted(held, key=lambda verdict: len(PurePath(verdict.source).parts)):
+        for tail in _tails(verdict.source):
+            by_tail.setdefault((verdict.sha256, tail), verdict.source)
+    stored = []
+    for claim in claims:
+        if claim.is_exact:
+            stored.append((claim.sha256, claim.origin.path or claim.name or ""))
+        stored += [(kept.sha256, kept.path) for kept in claim.origin.companions]
+    copies = {verdict.source for verdict in held}
+    for sha256, path in stored:
+        matches = (by_tail.get((sha256, tail)) for tail in _tails(path))
+        copies.discard(next(filter(None, matches), ""))
+    reason = "restore writes its bytes only under another path"
+    return [
+        replace(verdict, reason=reason) if verdict.source in copies else verdict
+        for verdict in verdicts
+    ]
