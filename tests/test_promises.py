@@ -19,6 +19,7 @@ import pytest
 
 import edf2arrow as ea
 from edf2arrow.cli.command_group import commands
+from edf2arrow.cli.options import SOURCE_OPTIONS
 from helpers import ROOT, TRANSFORM_OPTIONS, written
 from makers import night
 
@@ -79,7 +80,7 @@ def public_names():
                 yield from parameters(f"{name}.{key}", member)
             else:
                 yield f"{name}.{key}"
-    yield from (f"steps {name}" for name in TRANSFORM_OPTIONS)
+    yield from (f"steps {name}" for name in dict.fromkeys([*TRANSFORM_OPTIONS, *SOURCE_OPTIONS]))
     for name in commands.list_commands(None):
         for option in commands.get_command(None, name).params:
             yield f"edf2arrow {name} {option.opts[0]}"

@@ -230,7 +230,7 @@ class Archive:
         progress: bool = False,
         **steps: Any,
     ) -> Epochs:
-        """Cut windows of one shape from all recordings, without their trigger channels.
+        """Cut windows of one shape from all recordings, without their channels of codes.
 
         Headers and annotations are read now, and samples when they are asked for. A recording that
         fails, or has other channels or another rate than most, is warned of and left out.

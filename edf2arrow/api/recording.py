@@ -453,7 +453,8 @@ class Recording(FeedHolder):
         cutoff: The frequency in Hz, below half the rate of each filtered signal.
         order: From 1 to 20; 4 by default.
         causal: Filter forward only. By default it runs both ways, for zero phase.
-        channels: The labels, column names or indexes to filter. By default all but `Status`.
+        channels: The labels, column names or indexes to filter. By default all but channels of
+            codes.
         """
         return self._filtered(filters.design("highpass", [cutoff], order, causal), channels)
 

@@ -55,7 +55,7 @@ table_options: shared.Decorator[Any] = shared.under(
         "Write a column per signal, or a row per sample.  [default: the lake's, or wide]",
     ),
     choice("--compression", settings.COMPRESSIONS, "How the tables are compressed.", "zstd"),
-    flag("--compact", "Write the smallest files, more slowly. Spark 3.5 cannot read them."),
+    flag("--compact", "Write the smallest files, more slowly. Some engines cannot read them."),
     choice(
         "--values",
         VALUES,
@@ -94,6 +94,7 @@ def given_options(options: dict[str, Any]) -> dict[str, Any]:
         "--attributes",
         "--channels",
         "--anonymize",
+        "--key-file",
         "--dry-run",
         "--update",
         "--overwrite",

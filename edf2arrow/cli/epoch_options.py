@@ -73,8 +73,8 @@ windows: shared.Decorator[Any] = shared.together(
         text(
             "--classes",
             "aasm|REGEX=N",
-            "Add an integer target: the sleep stage, on the scoring's grid, or N where annotations "
-            "match REGEX.",
+            "Give each epoch a target. aasm makes W, N1, N2, N3 and R 0 to 4. REGEX=N gives N to "
+            "the epochs that a matching annotation covers; repeat it for each class.",
             multiple=True,
             callback=_parse_classes,
         ),
@@ -90,8 +90,13 @@ windows: shared.Decorator[Any] = shared.together(
             "The target of epochs that have no class.  [default: they are dropped]",
             type=int,
         ),
-        once("--target", "ATTRIBUTE", "Take each recording's target from this attribute."),
-        text("--columns", "A,B", "Add these attributes as columns.", multiple=True),
+        once("--target", "ATTRIBUTE", "Take the target from this attribute, not from --classes."),
+        text(
+            "--columns",
+            "A,B",
+            "Add these attributes, as subject,age, to each epoch.",
+            multiple=True,
+        ),
     ),
     shared.under(
         Heading.CLEANING,
@@ -108,7 +113,7 @@ windows: shared.Decorator[Any] = shared.together(
         text(
             "--trim-wake",
             "SECONDS",
-            "Drop epochs that reach further than this before the first sleep or after the last.",
+            "Keep only this many seconds before the first sleep and after the last.",
         ),
     ),
     shared.ids,

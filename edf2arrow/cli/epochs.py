@@ -28,6 +28,7 @@ _CHANNELS_LISTED = 12
     main_options=[
         "--epoch",
         "--channels",
+        "--group",
         "--resample",
         "--classes",
         "--target",
@@ -58,7 +59,8 @@ _CHANNELS_LISTED = 12
     text(
         "--baseline",
         "FROM TO",
-        "Subtract the mean of these seconds, counted from the event or else the epoch's start.",
+        "Subtract the mean of these seconds. They count from the event with --around, and "
+        "otherwise from the epoch's start.",
         nargs=2,
     ),
     text("--clip", "LIMIT", "Limit the values to plus and minus this, after scaling."),

@@ -28,7 +28,7 @@ def _bands(given: tuple[str, ...]) -> Any:
 @click.command(
     cls=Command,
     short_help="Compute a table of features for each epoch and channel.",
-    main_options=["--epoch", "--channels", "--classes", "--band", "--where", "--overwrite"],
+    main_options=["--epoch", "--channels", "--classes", "--band", "--where"],
     examples=[
         "lake features.parquet",
         "lake sigma.parquet --epoch 10 --channels C3 --band sigma=12:16",

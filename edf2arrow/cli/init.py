@@ -18,7 +18,8 @@ _settings: shared.Decorator[Any] = shared.under(
     Heading.LAKE,
     flag(
         "--protect",
-        "Let no convert or attach give up an exact copy of an original. Only remove does.",
+        "Refuse any change but remove that would lose an exact copy that the lake has. New "
+        "recordings need not be exact.",
     ),
     flag("--delta", "Make the tables Delta Lake tables too."),
 )
@@ -27,7 +28,7 @@ _deidentification: shared.Decorator[Any] = shared.under(
     flag("--anonymize", "De-identify every recording that enters the lake."),
     shared.keep(),
     shared.keep_attributes,
-    text("--keep-annotations", "REGEX", "Let in only the annotations that match."),
+    text("--keep-annotations", "REGEX", "With --anonymize, let in only those that match."),
 )
 
 

@@ -127,7 +127,11 @@ _channels: Decorator[Any] = under(
 )
 drop_bad: Decorator[Any] = under(
     Heading.CHANNELS,
-    flag("--drop-bad", "Count the channels that BIDS marks as bad as missing; see --missing."),
+    flag(
+        "--drop-bad",
+        "Leave out the channels that BIDS marks as bad. If --channels or --montage needs one, "
+        "--missing decides.",
+    ),
 )
 _filters: Decorator[Any] = under(
     Heading.FILTERS,
@@ -144,7 +148,11 @@ _window: Decorator[Any] = under(
     Heading.TIME,
     text("--start", "TIME", "Begin at these seconds, at hh:mm:ss elapsed, or at a date and time."),
     text("--stop", "TIME", "End before this time."),
-    flag("--fill-gaps", "Fill the gaps with nulls, so that the recording is continuous."),
+    flag(
+        "--fill-gaps",
+        "Make the recording continuous. A gap holds nulls, or in EDF the value of --fill or the "
+        "one nearest to 0.",
+    ),
 )
 scoring_format: Decorator[Any] = together(
     text(
@@ -165,13 +173,14 @@ scoring: Decorator[Any] = under(
         "--annotations",
         "FILE",
         "Add the events of a scoring file. A pattern, as '{stem}.xml', finds each recording's own "
-        "file, and a sheet with a recording_id column gives each its own rows.",
+        "file; on a lake only attach takes one. A sheet with a recording_id column gives each "
+        "recording its own rows.",
         multiple=True,
     ),
     scoring_format,
 )
 bids: Decorator[Any] = flag(
-    "--bids", "Read the sources as BIDS data sets, with their ids, events and attributes."
+    "--bids", "Read folders as BIDS data sets, with their ids, events and attributes."
 )
 attribute_sheet: Decorator[Any] = once(
     "--attributes",
@@ -183,7 +192,9 @@ attributes: Decorator[Any] = under(
     Heading.ATTRIBUTES,
     attribute_sheet,
     once(
-        "--path-fields", "PATTERN", "Take attributes from each path, as '{diagnosis}/{subject}_*'."
+        "--path-fields",
+        "PATTERN",
+        "Take attributes from each EDF file's path, as '{diagnosis}/{subject}_*'.",
     ),
     bids,
 )
@@ -202,7 +213,7 @@ where: Decorator[Any] = under(
 pair: Decorator[Any] = text(
     "--pair",
     "START END",
-    "Give each mark that matches the regex START the duration up to the next that matches END.",
+    "Give each start annotation the duration up to the next end annotation. Both are regexes.",
     nargs=2,
     multiple=True,
 )
@@ -248,9 +259,10 @@ parallel: Decorator[Any] = under(
 
 def keep(details: str = "age,sex,time,intervals") -> Decorator[Any]:
     """Declare --keep, for a command that can keep these details."""
-    return under(
-        Heading.DEIDENTIFICATION, text("--keep", details, "The details that --anonymize keeps.")
-    )
+    help = "The details that --anonymize keeps. time is the time of day."
+    if "intervals" in details:
+        help += " intervals moves all dates of a subject by one secret number of days."
+    return under(Heading.DEIDENTIFICATION, text("--keep", details, help))
 
 
 def take_steps(options: dict[str, Any]) -> dict[str, Any]:

@@ -52,9 +52,10 @@ def restore(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Write each source and its companions under their first paths, and check their SHA-256.
+    """Write the original files and their scoring files into FOLDER, in their old subfolders.
 
-    It replaces nothing. It names what it cannot give back exactly, and then exits with 1.
+    It checks each SHA-256, and replaces nothing. It names what it cannot give back exactly, and
+    then exits with 1.
     """
     opened = open_lake(lake)
     with shared.cluster(scheduler) as client:

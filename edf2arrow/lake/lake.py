@@ -217,7 +217,7 @@ class Lake(Archive):
         executor: Any = None,
         progress: bool = False,
     ) -> RestoreReport:
-        """Write the originals and their scoring files under their first paths. Replaces nothing.
+        """Write the originals and their scoring files in their old subfolders. Replaces nothing.
 
         folder: Where the tree is written. It is made if need be.
         ids, where: As for `verify`. By default all recordings.
@@ -258,7 +258,7 @@ def init_lake(
     """Store a lake's settings, which every `convert` into it inherits, and return the lake.
 
     path: Its folder or URL. It may be new, or a lake whose recordings agree with the settings.
-    protect: Let no `convert` or `attach` give up an exact copy. Off by default.
+    protect: Let only `remove` lose an exact copy that the lake has. Off by default.
     delta: Make the tables Delta tables too. Off by default.
     filesystem: As for `open_lake`.
     options: `format`, `layout`, `compression`, `compact`, `values`, `timestamps`, `timezone`,
