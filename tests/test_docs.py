@@ -2,7 +2,8 @@
 
 A page's `sh` blocks run as one script, and then its `python` blocks as another. A block with a
 name after its language is first saved under that name. An `output` block shows all that the block
-before it prints, to stdout and stderr, and `...` in it matches anything.
+before it prints, to stdout and stderr, and `...` in it matches anything. A block without one must
+print nothing.
 """
 
 import doctest
@@ -64,13 +65,15 @@ def check_examples(markdown):
         scripts = {index: text for index, (kind, _, text) in enumerate(blocks) if kind == language}
         if scripts:
             printed.update(zip(scripts, run_blocks(language, scripts.values()), strict=True))
-    for index, (kind, _, shown) in enumerate(blocks):
-        if kind == "output":
-            assert index - 1 in printed, f"This output follows no sh or python block:\n{shown}"
-            # A page cannot show spaces at the end of a line.
-            actual = re.sub(r" +$", "", printed[index - 1], flags=re.MULTILINE)
-            matches = doctest.OutputChecker().check_output(shown, actual, doctest.ELLIPSIS)
-            assert matches, f"The page shows:\n{shown}\nBut the block prints:\n{actual}"
+    outputs = {index - 1: text for index, (kind, _, text) in enumerate(blocks) if kind == "output"}
+    for index, shown in outputs.items():
+        assert index in printed, f"This output follows no sh or python block:\n{shown}"
+    for index, text in printed.items():
+        shown = outputs.get(index, "")
+        # A page cannot show spaces at the end of a line.
+        actual = re.sub(r" +$", "", text, flags=re.MULTILINE)
+        matches = doctest.OutputChecker().check_output(shown, actual, doctest.ELLIPSIS)
+        assert matches, f"The page shows:\n{shown}\nBut the block prints:\n{actual}"
 
 
 @pytest.fixture(scope="module")
@@ -97,7 +100,7 @@ def test_the_examples_of_a_page_run(page, recordings):
 def test_an_output_block_is_compared_with_both_streams_of_its_own_block():
     check_examples(
         "```python\nprint(4)\n```\n```output\n4\n```\n"
-        "```sh\necho one\n```\n"
+        "```sh\ntrue\n```\n"
         "```sh\necho two; echo in 3 s >&2\n```\n```output\ntwo\nin ... s\n```\n"
     )
 
@@ -107,10 +110,11 @@ def test_an_output_block_is_compared_with_both_streams_of_its_own_block():
     [
         ("```sh\necho one\n```\n```output\ntwo\n```\n", "But the block prints"),
         ("```sh\necho one; echo warning >&2\n```\n```output\none\n```\n", "But the block prints"),
+        ("```sh\necho one\n```\n", "But the block prints"),
         ("```console\necho one\n```\n```output\none\n```\n", "follows no sh or python block"),
         ("```sh\necho broken; false\n```\n", "broken"),
     ],
-    ids=["wrong", "incomplete", "not run", "failed"],
+    ids=["wrong", "incomplete", "not shown", "not run", "failed"],
 )
 def test_a_faulty_example_is_noticed(markdown, message):
     with pytest.raises(AssertionError, match=message):
