@@ -129,3 +129,12 @@ def test_a_numbered_epoch_without_a_stage_is_unscored(scored, cell, first, last,
 def test_a_blank_row_does_not_unscore_an_epoch_that_another_row_scores(scored):
     recording = scored("1,W\n2,\n2,N2\n3,N2", head="Epoch,Stage\n")
     assert stages(recording) == [(0, 30, "W"), (30, 30, "N2"), (60, 30, "N2")]
+
+
+@pytest.mark.parametrize("cell", ["", "NA"])
+@pytest.mark.parametrize("count", [0, 2, 10])
+def test_a_hypnogram_may_be_mostly_unscored(scored, cell, count):
+    expected = ["N2"] * count + ["?"] * (20 - count)
+    rows = [f"{number},{stage.replace('?', cell)}" for number, stage in enumerate(expected, 1)]
+    recording = scored("\n".join(rows), head="Epoch,Stage\n")
+    assert [stage for _, _, stage in stages(recording)] == expected

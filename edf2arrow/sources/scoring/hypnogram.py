@@ -85,17 +85,18 @@ def _find_epoch_rows(sheet: SheetText, options: ScoringOptions) -> _EpochRows | 
 
 
 def recognises(sheet: SheetText, options: ScoringOptions) -> bool:
-    """Tell whether most rows hold an epoch's stage, or a heading of stages has no rows below."""
+    """Tell whether most filled rows hold an epoch's stage, or a heading of stages has none."""
     if options.columns.keys() - {"text"}:
         return False
     found = _find_epoch_rows(sheet, options)
     if not found:
         return False
-    if not found.rows:
+    texts = (cells[found.stage_column] for cells in found.rows.values())
+    counts = Counter(text for text in texts if not is_absent(text))
+    if not counts:
         return bool(found.headings)
-    counts = Counter(cells[found.stage_column] for cells in found.rows.values())
     stage_count = sum(count for text, count in counts.items() if _is_stage(text, options))
-    return 2 * stage_count > len(found.rows)
+    return 2 * stage_count > counts.total()
 
 
 def _check_unnumbered(sheet: SheetText, found: _EpochRows, options: ScoringOptions) -> None:
