@@ -200,6 +200,19 @@ def test_verify_points_out_the_held_files_that_restore_does_not_write(cli):
     assert printed.count("only under another path") == len(copies)
 
 
+def test_verify_matches_stored_paths_from_any_folder(monkeypatch):
+    for seed, site in enumerate(["north", "south"]):
+        put(f"in/{site}/a.edf", night(seed=seed))
+        put(f"in/{site}/a.csv", SCORING)
+    lake = lake_of("in", Path("lake").resolve(), annotations="{stem}.csv")
+    put("in/old/a.edf", night(seed=1))
+    monkeypatch.chdir("in/south")
+    verdicts = lake.verify(sources=".", jobs=1).sources
+    assert [(each.id, each.reason) for each in verdicts] == [("south__a", None)] * 2
+    (copy,) = lake.verify(sources="../old", jobs=1).sources
+    assert "another path" in copy.reason
+
+
 def test_verify_says_where_all_other_files_are_listed(cli, lake):
     for number in range(7):
         put(f"in/report{number}.txt", "A report.")

@@ -237,7 +237,7 @@ def verify_companions(
 
     def verdict(name: str, sha256: str | None) -> SourceVerdict | None:
         found = None
-        owner = next(filter(None, map(by_path.get, _tails(name))), None)
+        owner = next(filter(None, map(by_path.get, _tails(os.path.abspath(name)))), None)
         keepers = by_hash.get(sha256, [])
         # Equal scoring files are common, so the recording that has this one's path goes first.
         if owner and any(kept.sha256 == sha256 for kept in owner.origin.companions):
@@ -267,23 +267,23 @@ def point_out_copies(
 ) -> list[SourceVerdict]:
     """Give a reason to each held file that is only a copy of one that `restore` writes.
 
-    The sources may be named from another folder than when they were converted. So each stored file
-    stands for the held file whose path ends most like its own, and in a tie for the shallowest.
+    A lake stores no absolute path. So a stored file stands for the held file whose path ends in its
+    own, and among several for the shallowest.
     """
     held = [verdict for verdict in verdicts if verdict.status == "held"]
+    tails = {verdict.source: _tails(os.path.abspath(verdict.source)) for verdict in held}
     by_tail: dict[tuple[str | None, str], str] = {}
-    for verdict in sorted(held, key=lambda verdict: len(PurePath(verdict.source).parts)):
-        for tail in _tails(verdict.source):
+    for verdict in sorted(held, key=lambda verdict: len(tails[verdict.source])):
+        for tail in tails[verdict.source]:
             by_tail.setdefault((verdict.sha256, tail), verdict.source)
-    stored = []
+    copies = set(tails)
     for claim in claims:
         if claim.is_exact:
-            stored.append((claim.sha256, claim.origin.path or claim.name or ""))
-        stored += [(kept.sha256, kept.path) for kept in claim.origin.companions]
-    copies = {verdict.source for verdict in held}
-    for sha256, path in stored:
-        matches = (by_tail.get((sha256, tail)) for tail in _tails(path))
-        copies.discard(next(filter(None, matches), ""))
+            copies.discard(by_tail.get((claim.sha256, claim.origin.path or claim.name or ""), ""))
+        for kept in claim.origin.companions:
+            # A companion from another folder is stored as if it lay beside its recording.
+            matches = (by_tail.get((kept.sha256, tail)) for tail in _tails(kept.path))
+            copies.discard(next(filter(None, matches), ""))
     reason = "restore writes its bytes only under another path"
     return [
         replace(verdict, reason=reason) if verdict.source in copies else verdict
