@@ -100,6 +100,7 @@ def test_the_examples_of_a_page_run(page, recordings):
 def test_an_output_block_is_compared_with_both_streams_of_its_own_block():
     check_examples(
         "```python\nprint(4)\n```\n```output\n4\n```\n"
+        "```sh\necho one\n```\n```output\none\n```\n"
         "```sh\ntrue\n```\n"
         "```sh\necho two; echo in 3 s >&2\n```\n```output\ntwo\nin ... s\n```\n"
     )

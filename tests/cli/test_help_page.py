@@ -56,6 +56,8 @@ def test_every_option_is_listed_once_and_no_list_is_long(cli, name):
 
 def test_a_commands_own_option_joins_a_shared_heading(cli):
     listed = listed_options(cli("convert", "--help").stdout)
+    assert "--keep" in listed["De-identification"]
+    assert "--key-file" in listed["Main options"]
     assert {"--log", "--help"} <= set(listed["Other options"])
     assert {"--format", "--writer"} <= set(listed["The lake's tables"])
 
